@@ -1,0 +1,75 @@
+"""Estimate dynamic discrete games. The public interface is what ``__all__`` lists; everything else may change."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from ddgame.errors import ConvergenceError, DdgameError, DdgameWarning, IdentificationError, InputError
+
+if TYPE_CHECKING:
+    from ddgame.equilibrium.simulate import simulate
+    from ddgame.equilibrium.solve import Equilibrium, solve
+    from ddgame.estimation.driver import estimate
+    from ddgame.estimation.options import FirstStage, Options
+    from ddgame.estimation.result import Result, Results
+    from ddgame.io.panel import read_panel
+    from ddgame.io.scenario import Scenario, load_scenario
+    from ddgame.model.game import Game
+    from ddgame.model.panel import Panel
+    from ddgame.model.payoffs import Term
+    from ddgame.model.states import Exogenous, Own
+    from ddgame.studies.diagnose import Diagnosis, diagnose
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceError",
+    "DdgameError",
+    "DdgameWarning",
+    "Diagnosis",
+    "Equilibrium",
+    "Exogenous",
+    "FirstStage",
+    "Game",
+    "IdentificationError",
+    "InputError",
+    "Options",
+    "Own",
+    "Panel",
+    "Result",
+    "Results",
+    "Scenario",
+    "Term",
+    "diagnose",
+    "estimate",
+    "load_scenario",
+    "read_panel",
+    "simulate",
+    "solve",
+]
+
+# Loaded on first use, so that `ddgame --help` does not wait for NumPy.
+_HOMES = {
+    "equilibrium.simulate": ["simulate"],
+    "equilibrium.solve": ["Equilibrium", "solve"],
+    "estimation.driver": ["estimate"],
+    "estimation.options": ["FirstStage", "Options"],
+    "estimation.result": ["Result", "Results"],
+    "io.panel": ["read_panel"],
+    "io.scenario": ["Scenario", "load_scenario"],
+    "model.game": ["Game"],
+    "model.panel": ["Panel"],
+    "model.payoffs": ["Term"],
+    "model.states": ["Exogenous", "Own"],
+    "studies.diagnose": ["Diagnosis", "diagnose"],
+}
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"ddgame.{home}"), name)
+    raise AttributeError(f"module 'ddgame' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return __all__

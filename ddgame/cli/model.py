@@ -1,0 +1,78 @@
+"""The commands that study a game without estimating it: ``solve``, ``simulate`` and ``diagnose``."""
+
+from pathlib import Path
+
+import click
+
+from ddgame.cli import common
+
+
+@click.command()
+@common.scenario_argument
+@common.jobs_option
+@common.json_option
+def solve(path: Path, jobs: int | None, as_json: bool) -> None:
+    """Find an equilibrium at the scenario's [parameters], and its steady state."""
+    from ddgame.equilibrium.solve import solve as solve_game
+    from ddgame.errors import located
+    from ddgame.io.documents import equilibria_document
+    from ddgame.io.scenario import load_scenario
+    from ddgame.report.layout import equilibrium_sheets
+    from ddgame.report.terminal import progress_bars
+
+    scenario = load_scenario(path)
+    values = scenario._true_values()
+    with progress_bars(), located(path):
+        equilibria = solve_game(scenario.game, values, jobs=jobs)
+    common.show(as_json, lambda: equilibria_document(equilibria), lambda: equilibrium_sheets(equilibria))
+    failures = [
+        f"no equilibrium was found: the residual is {each.residual:.1e}." for each in equilibria if not each.converged
+    ]
+    common.finish(failures, not failures)
+
+
+@click.command()
+@common.scenario_argument
+@click.option("--out", type=common.FILE, required=True, help="The CSV file to write.")
+@common.seed_option
+@common.jobs_option
+@common.json_option
+def simulate(path: Path, out: Path, seed: int | None, jobs: int | None, as_json: bool) -> None:
+    """Draw the scenario's [simulate] panel and write it in long form."""
+    from ddgame.io.documents import to_json
+    from ddgame.io.files import write_files
+    from ddgame.io.scenario import load_scenario
+    from ddgame.report.terminal import progress_bars
+
+    with progress_bars():
+        panel = load_scenario(path)._overridden(jobs, seed).simulate()
+    write_files({out: panel.to_frame().to_csv(index=False)})
+    if as_json:
+        click.echo(to_json({"file": str(out), "markets": panel.n_markets, "rows": panel.n_obs}), nl=False)
+    else:
+        click.echo(f"Wrote {panel.n_obs:,} rows for {panel.n_markets:,} markets to {out}.")
+
+
+@click.command()
+@common.scenario_argument
+@common.data_option
+@click.option("--horizons", type=click.IntRange(1, 50), default=3, show_default=True, help="The longest horizon.")
+@common.jobs_option
+@common.json_option
+def diagnose(path: Path, data: Path | None, horizons: int, jobs: int | None, as_json: bool) -> None:
+    """Show each player's finite-dependence residual and weight size, by horizon.
+
+    Rivals follow the panel's first stage if there are data, and otherwise the equilibrium at [parameters].
+    """
+    from ddgame.io.documents import diagnosis_document
+    from ddgame.io.scenario import load_scenario
+    from ddgame.numerics.parallel import resolve_jobs
+    from ddgame.report.layout import diagnosis_sheet
+    from ddgame.report.terminal import progress_bars
+    from ddgame.studies.diagnose import diagnose_policy
+
+    scenario = load_scenario(path)._overridden(jobs)
+    with progress_bars():
+        game, policy = scenario._behaviour(data)
+        diagnosis = diagnose_policy(game, policy, scenario._options, horizons, resolve_jobs(jobs))
+    common.show(as_json, lambda: diagnosis_document(diagnosis), lambda: [diagnosis_sheet(diagnosis)])

@@ -1,0 +1,1 @@
+"""Markov-perfect equilibria: solving, steady states and simulation."""

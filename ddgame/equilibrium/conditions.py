@@ -1,0 +1,153 @@
+"""The equilibrium conditions of a stationary game, and their derivatives.
+
+The unknowns are all choice values ``v``, of shape ``(N, A, z…, Ω)``. With ``p`` the choice probabilities that they
+imply and ``V_i = v_i0 + ψ_0`` the value of the best choice, an equilibrium solves
+
+    G(v) = v_id − u_id(p) − β F_id(p) (V_i − mean V_i) = 0.
+
+Taking out the mean shifts each player's values by a constant, and keeps the system well conditioned as ``β → 1``.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ddgame.model.game import Game
+from ddgame.numerics.arrays import Array, weighted_sum
+from ddgame.numerics.kronecker import apply_row_kronecker, expect_chains
+from ddgame.numerics.linear import solve_columns
+from ddgame.player.beliefs import expected_terms
+from ddgame.player.transition import expected_move, own_moves
+from ddgame.player.valuation import relative_values, state_mean
+from ddgame.player.view import Stage, View, side_by_side
+
+
+def gaps_of(values: Array) -> Array:
+    """``(N, A, …)`` choice values as ``(N, A−1, …)`` gaps."""
+    return values[:, 1:] - values[:, :1]
+
+
+def best_values(game: Game, values: Array) -> Array:
+    """``V_i``, of shape ``(N, z…, Ω)``, from choice values."""
+    return values[:, 0] + game.shock_law.surplus(gaps_of(values).swapaxes(0, 1))
+
+
+def policy_values(view: View, coefficients: Array, start: Array | None = None) -> tuple[Array, Array]:
+    """One player's choice values ``(A, z…, Ω)`` if all keep to the stage's behaviour from tomorrow on, and its ``V``.
+
+    ``V`` is one column, up to a constant; pass it back as ``start`` to speed up the next call.
+    """
+    reward = weighted_sum(view.ccps, view.flow(coefficients))
+    value = relative_values(view.transition, view.ccps, view.discount, reward, start)
+    choices = view.transition.expect(view.discount * (value - state_mean(value)))
+    choices += view.payoff(coefficients)
+    return choices[..., 0, :], value
+
+
+def rival_effects(stage: Stage, coefficients: Array, following: Array) -> Array:
+    """How each choice value responds to each rival's gaps in the same state: ``(N, A, N, A−1, z…, Ω)``.
+
+    A choice value is linear in any one rival's probabilities. So its derivative is the change when that rival takes
+    action ``k`` for certain instead of action 0. ``following`` is next period's ``V``, ``(N, z…, Ω)``.
+    """
+    game, n, n_actions = stage.game, stage.game.n_players, stage.game.n_actions
+    ccps, moves = list(stage.ccps), own_moves(game, stage.period)
+    mixed = [expected_move(moves[j], ccps[j]) for j in range(n)]
+    certain = np.eye(n_actions).reshape(n_actions, n_actions, *(1,) * ccps[0][0].ndim)
+    contrasts = certain[1:] - certain[0]
+    effects = np.zeros((n, n_actions, n, n_actions - 1, *stage.gaps.shape[2:]))
+    for i in range(n):
+        future = game.discount * expect_chains(game.chains(stage.period), following[i])
+        weight = dict(zip(game.parameters.columns, coefficients[i], strict=True)) | game.parameters.fixed
+        for j, k in np.ndindex(n, n_actions - 1):
+            if j in game.dependence.block_rivals[i]:
+                factors = list(mixed)
+                factors[i], factors[j] = moves[i], moves[j, k + 1] - moves[j, 0]
+                effects[i, :, j, k] = apply_row_kronecker(factors, future)
+            tables = [table for table in game.payoff_tables(i, stage.period) if j in table.tally.rivals]
+            changes = expected_terms(tables, [*ccps[:j], contrasts[k], *ccps[j + 1 :]])
+            for table, change in zip(tables, changes, strict=True):
+                effects[i, table.action, j, k] += weight[table.term.parameter] * change
+    slopes = game.shock_law.jacobian(stage.gaps.swapaxes(0, 1))
+    return np.einsum("idjk...,kej...->idje...", effects, slopes)
+
+
+def apply_effects(effects: Array, gaps: Array) -> Array:
+    """`rival_effects` times columns of changes in the gaps, ``(N, A−1, z…, K, Ω)``."""
+    return np.einsum("idje...w,je...kw->id...kw", effects, gaps)
+
+
+def payoff_columns(views: list[View], shape: tuple[int, ...], market_type: int = 0) -> Array:
+    """``∂u/∂θ`` for every player, with the fixed payoffs as a last column: ``(N, A, z…, P+1, Ω)``."""
+    game = views[0].stage.game
+    width = len(game.parameters.names) + 1
+    columns = np.zeros((game.n_players, game.n_actions, *shape[:-1], width, shape[-1]))
+    for view in views:
+        slots = [*game.parameters.slots[market_type, view.player], width - 1]
+        columns[view.player][..., slots, :] = side_by_side(view.layout, view.payoffs, shape)
+    return columns
+
+
+@dataclass(frozen=True, eq=False)
+class Conditions:
+    """``G`` and its derivative at given choice values and coefficients ``(N, K)``."""
+
+    game: Game
+    coefficients: Array
+    values: Array
+    period: int = 0
+
+    @cached_property
+    def stage(self) -> Stage:
+        return Stage(self.game, self.period, gaps_of(self.values))
+
+    @cached_property
+    def views(self) -> list[View]:
+        return [self.stage.view(player) for player in range(self.game.n_players)]
+
+    @cached_property
+    def _following(self) -> Array:
+        best = best_values(self.game, self.values)
+        return best - best.mean(axis=tuple(range(1, best.ndim)), keepdims=True)
+
+    @cached_property
+    def residual(self) -> Array:
+        """``G(v)``, of the shape of ``v``."""
+        implied = [
+            view.payoff(coefficients) + view.transition.expect(view.discount * following[..., None, :])
+            for view, coefficients, following in zip(self.views, self.coefficients, self._following, strict=True)
+        ]
+        return self.values - np.stack(implied)[..., 0, :]
+
+    @cached_property
+    def effects(self) -> Array | None:
+        return rival_effects(self.stage, self.coefficients, self._following) if self.game.n_players > 1 else None
+
+    def derivative(self, change: Array) -> Array:
+        """``∂G/∂v`` times columns ``(N, A, z…, K, Ω)``."""
+        result = change.copy() if self.effects is None else change - apply_effects(self.effects, gaps_of(change))
+        for view in self.views:
+            value = weighted_sum(view.ccps, change[view.player])
+            result[view.player] -= view.transition.expect(view.discount * (value - state_mean(value)))
+        return result
+
+    def solve(self, right: Array, start: Array | None = None, tolerance: float = 1e-11) -> Array:
+        """``(∂G/∂v)⁻¹`` times columns."""
+        return solve_columns(self.derivative, right, start, tolerance)
+
+    def linearised(self, market_type: int = 0, start: Array | None = None) -> Array:
+        """One Newton step on ``G`` as a function of ``θ``: columns ``[dv/dθ, −(∂G/∂v)⁻¹ G]``."""
+        right = payoff_columns(self.views, self.values.shape[2:], market_type)
+        right[..., -1, :] = -self.residual
+        return self.solve(right, start)
+
+    def response(self, change: Array) -> Array:
+        """The derivative of the best-response map at an equilibrium, on columns of gaps ``(N, A−1, z…, K, Ω)``."""
+        if self.effects is None:
+            return np.zeros_like(change)
+        moved = apply_effects(self.effects, change)
+        for view, direct in zip(self.views, moved, strict=True):
+            value = relative_values(view.transition, view.ccps, view.discount, weighted_sum(view.ccps, direct))
+            direct += view.transition.expect(view.discount * value)
+        return gaps_of(moved)

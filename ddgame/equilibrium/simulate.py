@@ -1,0 +1,91 @@
+"""Draw a panel from an equilibrium."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ddgame.equilibrium.solve import Equilibrium, require_converged, solve
+from ddgame.errors import InputError, located
+from ddgame.model.game import Game
+from ddgame.model.panel import Panel
+from ddgame.model.parameters import Values
+from ddgame.model.states import Cells
+from ddgame.numerics.arrays import Array, Indices
+from ddgame.numerics.parallel import single_threaded
+
+MAX_CHOICES = 500_000_000
+
+
+def simulate(
+    game: Game, parameters: Values, markets: int, periods: int, *, seed: int = 0, jobs: int | None = None
+) -> Panel:
+    """Solve the game and draw ``markets`` independent markets over ``periods`` periods.
+
+    Each market starts from the steady state; in a non-stationary game, from that of the first period's behaviour.
+
+    Raises
+    ------
+    ConvergenceError
+        If no equilibrium is found.
+    """
+    check_panel_size(game, markets, periods)
+    with located("parameters"):
+        shares = game.parameters.shares(parameters)
+    equilibria = require_converged(solve(game, parameters, jobs=jobs))
+    return draw_panel(equilibria, shares, markets, periods, np.random.default_rng(seed))
+
+
+def check_panel_size(game: Game, markets: int, periods: int) -> None:
+    if markets < 1 or periods < 1 or markets * periods * game.n_players > MAX_CHOICES:
+        raise InputError(f"simulate: give at least one market and period, and at most {MAX_CHOICES:,} choices.")
+    if not game.stationary and periods > game.n_periods:
+        raise InputError(f"simulate.periods: the model has only {game.n_periods} periods. Ask for no more than that.")
+
+
+@single_threaded()
+def draw_panel(
+    equilibria: Sequence[Equilibrium], shares: Array, markets: int, periods: int, rng: np.random.Generator
+) -> Panel:
+    """Draw a panel, given one equilibrium for each type of market and the types' shares."""
+    game = equilibria[0].game
+    space, n = game.space, game.n_players
+    kinds = rng.choice(len(shares), size=markets, p=shares)
+    members = [np.flatnonzero(kinds == kind) for kind in range(len(shares))]
+    first = np.empty(markets, dtype=np.intp)
+    for rows, equilibrium in zip(members, equilibria, strict=True):
+        first[rows] = rng.choice(space.n_states, size=len(rows), p=np.atleast_2d(equilibrium.distribution)[0])
+
+    exogenous = np.empty((markets, periods, len(game.exogenous)), dtype=np.intp)
+    own = np.empty((markets, periods, n, len(game.own)), dtype=np.intp)
+    action = np.empty((markets, periods, n), dtype=np.intp)
+    exogenous[:, 0], own[:, 0] = space.points(first)
+    for t in range(periods):
+        period, numbers = min(t, game.n_periods - 1), space.number(exogenous[:, t], own[:, t])
+        gaps = np.empty((game.n_actions - 1, markets, n))
+        for rows, equilibrium in zip(members, equilibria, strict=True):
+            columns = np.moveaxis(equilibrium.policy[period], 0, -2)
+            gaps[:, rows] = Cells(space, numbers[rows]).take_columns(columns)
+        action[:, t] = _draw(np.moveaxis(game.shock_law.probabilities(gaps), 0, -1), rng)
+        if t + 1 < periods:
+            for k, chain in enumerate(game.chains(period)):
+                exogenous[:, t + 1, k] = _draw(chain[exogenous[:, t, k]], rng)
+            for k, state in enumerate(game.own):
+                matrices = game.matrices(state, period)
+                own[:, t + 1, :, k] = _draw(matrices[action[:, t] % len(matrices), own[:, t, :, k]], rng)
+
+    rows_total = markets * periods
+    return Panel(
+        game=game,
+        market_ids=np.arange(1, markets + 1),
+        market=np.repeat(np.arange(markets), periods),
+        period=np.tile(np.arange(periods), markets),
+        exogenous=exogenous.reshape(rows_total, len(game.exogenous)),
+        own=own.reshape(rows_total, n, len(game.own)),
+        action=action.reshape(rows_total, n),
+        selected=np.ones((rows_total, n), dtype=bool),
+    )
+
+
+def _draw(probabilities: Array, rng: np.random.Generator) -> Indices:
+    """One index for each row of probabilities along the last axis."""
+    return (probabilities[..., :-1].cumsum(axis=-1) <= rng.random((*probabilities.shape[:-1], 1))).sum(axis=-1)

@@ -1,0 +1,1 @@
+"""From a game and a panel to estimates with standard errors."""

@@ -1,0 +1,50 @@
+"""Standard errors by resampling whole markets."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ddgame.errors import DdgameError
+from ddgame.estimation.problem import Estimator, Fit, Problem
+from ddgame.numerics.arrays import Array
+from ddgame.numerics.parallel import map_processes
+
+
+def bootstrap(problem: Problem, fits: Sequence[Fit]) -> list[Array]:
+    """For each fit, its estimates in every draw, ``(draws, P)``, with NaN in the rows of failed draws.
+
+    A draw weights each market by the number of times it was picked. It refits the transitions and the first stage,
+    with the regressors that were chosen on the full sample, and all methods share it.
+    """
+    seeds = np.random.SeedSequence(problem.options.seed).spawn(problem.options.draws)
+    repeats = [(fit.repeat, fit.theta, len(fit.vector)) for fit in fits]
+    draws = map_processes(partial(_draw, problem, repeats), seeds, problem.jobs, "Bootstrap")
+    return [np.array(column) for column in zip(*draws, strict=True)]
+
+
+def _draw(
+    problem: Problem, repeats: Sequence[tuple[Estimator, Array, int]], seed: np.random.SeedSequence
+) -> list[Array]:
+    n = len(problem.sample.market_weights)
+    weights = np.bincount(np.random.default_rng(seed).integers(n, size=n), minlength=n).astype(float)
+    found = [np.full(size, np.nan) for _, _, size in repeats]
+    try:
+        resampled = problem.reweighted(weights)
+    except DdgameError:
+        return found
+    for index, (estimator, start, _) in enumerate(repeats):
+        fit = attempt(estimator, replace(resampled, start=start))
+        if fit is not None and resampled.choices.converged:
+            found[index] = fit.vector
+    return found
+
+
+def attempt(estimator: Estimator, problem: Problem) -> Fit | None:
+    """The fit if it converged. For one run of many, whose caller counts the failures."""
+    try:
+        fit = estimator(problem)
+    except (DdgameError, np.linalg.LinAlgError):
+        return None
+    return fit if fit.converged else None

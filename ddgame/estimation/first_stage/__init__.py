@@ -1,0 +1,1 @@
+"""Choice probabilities and transitions, estimated without the structural model."""

@@ -1,0 +1,203 @@
+"""A ridge-penalised polynomial logit, and the search for how rich it should be."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import islice
+
+import numpy as np
+
+from ddgame.errors import InputError
+from ddgame.estimation.first_stage.basis import MAX_DEGREE, Basis, Ingredients, has_period_slopes, monomials
+from ddgame.estimation.first_stage.choices import Choices
+from ddgame.estimation.options import FirstStage
+from ddgame.estimation.sample import Sample
+from ddgame.model.game import Game
+from ddgame.numerics.arrays import Array, stack
+from ddgame.numerics.choice_fit import ChoiceData, ChoiceFit, fit_choice
+
+#: The search stops at this degree, or before a logit with more regressors than this.
+_SEARCH_DEGREE, _SEARCH_TERMS = 6, 300
+_MAX_TERMS = 3000
+_PERIOD_RIDGES = (1000.0, 100.0, 10.0, 1.0)
+
+
+@dataclass(frozen=True)
+class Shape:
+    """What the search varies. ``period_ridge`` is ``None`` when periods share all their slopes."""
+
+    degree: int
+    pooled: bool
+    period_ridge: float | None
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """One logit: all players' if pooled, else one player's."""
+
+    basis: Basis
+    ridge: Array
+    data: ChoiceData
+    fit: ChoiceFit
+
+    @staticmethod
+    def run(basis: Basis, ridge: Array, sample: Sample, start: Array | None) -> "Regression":
+        counts = sample.counts[:, basis.ingredients.players].reshape(len(sample.counts), -1)
+        data = ChoiceData(basis.ingredients.game.shock_law, basis.regressors, counts)
+        return Regression(basis, ridge, data, fit_choice(data, start, ridge, tolerance=1e-6))
+
+    @property
+    def coefficients(self) -> Array:
+        return self.fit.coefficients.reshape(-1, len(self.basis))
+
+    @property
+    def aic(self) -> float:
+        """With the penalised fit's effective number of parameters."""
+        information = self.fit.information
+        return 2 * (np.trace(np.linalg.solve(information + np.diag(self.ridge), information)) - self.fit.loglik)
+
+    def start_for(self, basis: Basis) -> Array:
+        """These coefficients in the places that another basis has for them."""
+        known = dict(zip(self.basis.products, self.coefficients.T, strict=False))
+        start = np.zeros((len(self.coefficients), len(basis)))
+        for place, product in enumerate(basis.products):
+            start[:, place] = known.get(product, 0.0)
+        shared = min(len(basis.formulas.fields), len(self.basis.formulas.fields))
+        start[:, len(basis.products) :][:, :shared] = self.coefficients[:, len(self.basis.products) :][:, :shared]
+        return start.ravel()
+
+    def separated(self) -> np.ndarray:
+        """``(players, n)``: the cells whose index runs off as the penalty vanishes, which defines separation."""
+        counts, players = self.data.counts, len(self.basis.ingredients.players)
+        mixed, visited = (counts > 0).all(axis=0), counts.any(axis=0)
+        ranks = [
+            np.linalg.matrix_rank(x.T @ x, hermitian=True)
+            for x in map(self.data.regressors.__getitem__, (mixed, visited))
+        ]
+        if ranks[0] == ranks[1]:  # the cells with every action pin down all that the data can
+            return np.zeros((players, len(mixed) // players), dtype=bool)
+        weak = fit_choice(self.data, self.fit.coefficients, 1e-5, tolerance=1e-3, max_iterations=40).coefficients
+        weaker = fit_choice(self.data, weak, 1e-8, tolerance=1e-3, max_iterations=40).coefficients
+        return (visited & (np.abs(self.data.slope(weaker - weak)).max(axis=0) > 0.5)).reshape(players, -1)
+
+
+@dataclass(frozen=True, eq=False)
+class Polynomial(Choices):
+    """The fitted logits of one `Shape`."""
+
+    search: "Search"
+    shape: Shape
+    regressions: Sequence[Regression]
+
+    @property
+    def description(self) -> str:
+        settings, shape = self.search.settings, self.shape
+        parts = [f"degree {shape.degree}{' by AIC' * (settings.degree is None and not settings.terms)}"]
+        parts += [f"{len(settings.terms)} given terms"] * bool(settings.terms)
+        parts += ["pooled" if shape.pooled else "per player"] * (self.search.game.n_players > 1)
+        parts += [f"slopes by period with ridge {shape.period_ridge:g}"] if shape.period_ridge else []
+        return f"polynomial {'logit' if self.search.game.shocks == 'logit' else 'probit'} ({', '.join(parts)})"
+
+    @property
+    def converged(self) -> bool:
+        return all(each.fit.converged for each in self.regressions)
+
+    @cached_property
+    def aic(self) -> float:
+        return sum(each.aic for each in self.regressions)
+
+    def _policy(self) -> Array:
+        game, periods = self.search.game, self.search.sample.n_periods
+        gaps = [
+            each.basis.gaps(each.coefficients, period, player)
+            for period in range(periods)
+            for each in self.regressions
+            for player in each.basis.ingredients.players
+        ]
+        policy = stack(gaps) if len(gaps) > 1 else gaps[0][None]
+        shape = (len(policy), game.n_actions - 1, *np.broadcast_shapes(policy.shape[2:], game.choice_shape))
+        return np.broadcast_to(policy, shape).reshape(periods, game.n_players, *shape[1:])
+
+    def refit(self, sample: Sample) -> "Polynomial":
+        runs = [Regression.run(each.basis, each.ridge, sample, each.fit.coefficients) for each in self.regressions]
+        return replace(self, regressions=runs)
+
+    def neighbour(self) -> Choices | None:
+        """One degree higher; or lower, if that adds nothing or too much."""
+        for degree in (self.shape.degree + 1, self.shape.degree - 1):
+            shape = replace(self.shape, degree=degree)
+            if 1 <= degree <= MAX_DEGREE and self.search.size(self.shape) != self.search.size(shape) <= _SEARCH_TERMS:
+                return self.search.fit(shape, self)
+        return None
+
+    def separated_states(self) -> int:
+        return int(np.concatenate([each.separated() for each in self.regressions]).any(axis=0).sum())
+
+
+class Search:
+    """Fits shapes on demand and remembers them.
+
+    The criterion is AIC rather than BIC because finite dependence inherits the first stage's bias to first order,
+    so a first stage that is too poor costs more than one that is too rich.
+    """
+
+    def __init__(self, game: Game, sample: Sample, settings: FirstStage) -> None:
+        self.game, self.sample, self.settings = game, sample, settings
+        self._fits: dict[Shape, Polynomial] = {}
+        self._ingredients: dict[bool, list[Ingredients]] = {}
+
+    def ingredients(self, pooled: bool) -> list[Ingredients]:
+        if pooled not in self._ingredients:
+            everyone = range(self.game.n_players)
+            groups = [everyone] if pooled else [[player] for player in everyone]
+            self._ingredients[pooled] = [Ingredients(self.game, self.sample, each, self.settings) for each in groups]
+        return self._ingredients[pooled]
+
+    def size(self, shape: Shape) -> int:
+        """The number of monomials in the largest logit, counted no further than just past the limit."""
+        return max(
+            sum(1 for _ in islice(monomials(each, shape.degree), _MAX_TERMS + 1))
+            for each in self.ingredients(shape.pooled)
+        )
+
+    def fit(self, shape: Shape, near: Polynomial | None = None) -> Polynomial:
+        if shape not in self._fits:
+            if self.size(shape) > _MAX_TERMS:
+                raise InputError(f"estimation.first_stage.degree: it gives over {_MAX_TERMS:,} regressors. Lower it.")
+            runs = []
+            for index, ingredients in enumerate(self.ingredients(shape.pooled)):
+                basis = Basis(ingredients, shape.degree, shape.period_ridge is not None)
+                ridge = np.tile(basis.ridge(self.settings.ridge, shape.period_ridge), self.game.n_actions - 1)
+                start = None if near is None else near.regressions[index].start_for(basis)
+                runs.append(Regression.run(basis, ridge, self.sample, start))
+            self._fits[shape] = Polynomial(self, shape, runs)
+        return self._fits[shape]
+
+    def best(self) -> Polynomial:
+        settings = self.settings
+        poolings = [True, False] if settings.pooled is None else [settings.pooled]
+        fits = map(self._best_degree, poolings if self.game.n_players > 1 else [True])
+        best = min(fits, key=lambda fit: fit.aic)
+        if (
+            settings.period_ridge is None
+            and best.shape.degree
+            and has_period_slopes(self.ingredients(best.shape.pooled)[0])
+        ):
+            for ridge in _PERIOD_RIDGES:
+                best = min(best, self.fit(replace(best.shape, period_ridge=ridge), best), key=lambda fit: fit.aic)
+        return best
+
+    def _best_degree(self, pooled: bool) -> Polynomial:
+        settings = self.settings
+        if settings.degree is not None or settings.terms:
+            return self.fit(Shape(settings.degree or 0, pooled, settings.period_ridge))
+        best = self.fit(Shape(1, pooled, settings.period_ridge))
+        for degree in range(2, _SEARCH_DEGREE + 1):
+            shape = replace(best.shape, degree=degree)
+            if not self.size(best.shape) < self.size(shape) <= _SEARCH_TERMS:
+                break
+            if (fit := self.fit(shape, best)).aic < best.aic:
+                best = fit
+            else:
+                break
+        return best

@@ -1,0 +1,47 @@
+"""The table of estimators. A new one is a module here and a line below."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ddgame.errors import Faults, suggest
+from ddgame.estimation.methods.finite_dependence import FiniteDependence
+from ddgame.estimation.methods.hotz_miller import HotzMiller
+from ddgame.estimation.methods.iterated import Iterated
+from ddgame.estimation.methods.two_step import TwoStep
+from ddgame.estimation.problem import Estimator
+from ddgame.model.game import Game
+
+#: Past this many states, counted once for each player, the default run leaves out the refinement.
+VERY_LARGE = 200_000
+
+
+@dataclass(frozen=True)
+class Method:
+    estimator: Estimator
+    needs_stationarity: bool = False
+
+
+METHODS = {
+    "fd1": Method(TwoStep(FiniteDependence(horizon=1))),
+    "fd2": Method(TwoStep(FiniteDependence(horizon=2))),
+    "fd": Method(TwoStep(FiniteDependence())),
+    "hm": Method(TwoStep(HotzMiller()), needs_stationarity=True),
+    "npl": Method(Iterated(HotzMiller()), needs_stationarity=True),
+}
+
+
+def choose_methods(game: Game, names: Sequence[str] | str | None) -> list[str]:
+    """The methods asked for, checked against the game; by default FD2 and its refinement."""
+    if not names:
+        return ["fd2", "npl"] if game.stationary and game.n_states * game.n_players <= VERY_LARGE else ["fd2"]
+    chosen, faults = [names] if isinstance(names, str) else list(dict.fromkeys(names)), Faults()
+    for name in chosen:
+        if name not in METHODS:
+            faults.add(f"the method '{name}' is unknown. {suggest(name, METHODS)}")
+        elif METHODS[name].needs_stationarity and not game.stationary:
+            faults.add(
+                f"the method '{name}' needs a stationary model, since it assumes that today's behaviour lasts for "
+                "ever, and `periods` makes this one non-stationary. Use fd2."
+            )
+    faults.raise_any()
+    return chosen

@@ -1,0 +1,122 @@
+"""What every estimator is given, and what it gives back."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from ddgame.estimation.first_stage.choices import Choices, Frequencies, Given
+from ddgame.estimation.first_stage.polynomial import Search
+from ddgame.estimation.first_stage.transitions import Transitions
+from ddgame.estimation.options import FirstStage, Options
+from ddgame.estimation.sample import Sample
+from ddgame.model.game import Game
+from ddgame.model.panel import Panel
+from ddgame.numerics.arrays import Array
+from ddgame.numerics.choice_fit import ChoiceData
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A game whose transitions are all known, the counts, and the first stage's choice probabilities.
+
+    ``start`` is an estimate of ``θ`` that is known to be near, as in a bootstrap draw.
+    """
+
+    game: Game
+    sample: Sample
+    choices: Choices
+    transitions: Transitions
+    #: For each estimated transition, how many of its rows had no data.
+    unseen_rows: dict[str, int]
+    options: Options
+    jobs: int
+    start: Array | None = None
+
+    @staticmethod
+    def prepare(game: Game, panel: Panel, options: Options, jobs: int) -> "Problem":
+        """Count the panel and run the first stage."""
+        sample = Sample(game, panel)
+        transitions = Transitions(game, sample)
+        game, unseen = transitions.fit(sample.market_weights)
+        return Problem(
+            game, sample, _fit_choices(game, sample, options.first_stage), transitions, unseen, options, jobs
+        )
+
+    @property
+    def policy(self) -> Array:
+        """The first stage's behaviour in the periods whose transitions are known."""
+        return self.choices.policy[: self.transitions.n_periods]
+
+    def reweighted(self, market_weights: Array) -> "Problem":
+        """Redo the first stage, transitions included, with each market counted so many times."""
+        sample = self.sample.reweighted(market_weights)
+        game, _ = self.transitions.fit(market_weights)
+        return replace(self, game=game, sample=sample, choices=self.choices.refit(sample), jobs=1)
+
+
+def _fit_choices(game: Game, sample: Sample, settings: FirstStage) -> Choices:
+    if settings.ccps is not None:
+        return Given.from_probabilities(game, sample.n_periods, settings.ccps)
+    if settings.method == "frequency":
+        prior = settings if settings.degree is not None or settings.terms else settings.replace(degree=1)
+        return Frequencies(game, sample, Search(game, sample, prior).best(), settings.smoothing)
+    return Search(game, sample, settings).best()
+
+
+class Clock(dict[str, float]):
+    """Seconds spent, by kind of work."""
+
+    @contextmanager
+    def on(self, work: str) -> Iterator[None]:
+        began = perf_counter()
+        try:
+            yield
+        finally:
+            self[work] = self.get(work, 0.0) + perf_counter() - began
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """One estimator's answer.
+
+    Attributes
+    ----------
+    data
+        The last second step's likelihood, over the cells of the periods that were used.
+    repeat
+        The estimator with its data-driven settings, such as the horizon, held as they came out here.
+    failure
+        Why it did not converge, with a remedy; empty if it did.
+    extras
+        Estimates outside ``θ``: the types' shares and the discount factor.
+    details
+        Facts for the output that only some estimators have.
+    """
+
+    theta: Array
+    loglik: float
+    data: ChoiceData
+    iterations: int
+    residual: float
+    repeat: "Estimator"
+    seconds: Clock
+    failure: str = ""
+    extras: dict[str, float] = field(default_factory=dict)
+    details: dict[str, Any] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def converged(self) -> bool:
+        return not self.failure
+
+    @property
+    def vector(self) -> Array:
+        """Every estimate: ``θ``, then the extras."""
+        return np.append(self.theta, list(self.extras.values()))
+
+
+Estimator = Callable[[Problem], Fit]

@@ -1,0 +1,103 @@
+"""What an estimation found."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ddgame.numerics.arrays import Array
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Result:
+    """One method's estimates.
+
+    Attributes
+    ----------
+    covariance
+        In the order of ``estimates``; ``None`` without standard errors.
+    loglik, n_obs
+        The sum over the choices that the method used, and their number.
+    converged, iterations, residual
+        ``residual`` is what the method's stopping rule last measured.
+    seconds
+        Time by stage. ``total`` includes checks and standard errors, and leaves out reading the data.
+    details
+        What only some methods report, under the keys of the JSON output.
+    """
+
+    method: str
+    estimates: dict[str, float]
+    covariance: Array | None = field(default=None, repr=False)
+    loglik: float
+    n_obs: int
+    converged: bool
+    iterations: int
+    residual: float
+    seconds: dict[str, float] = field(repr=False)
+    details: dict[str, Any] = field(default_factory=dict, repr=False)
+
+    @property
+    def std_errors(self) -> dict[str, float] | None:
+        if self.covariance is None:
+            return None
+        return dict(zip(self.estimates, map(float, np.sqrt(np.diag(self.covariance))), strict=True))
+
+    def table(self) -> "pd.DataFrame":
+        """One row per parameter: ``method``, ``parameter``, ``estimate``, ``std_error`` and ``converged``."""
+        import pandas as pd
+
+        errors = self.std_errors or dict.fromkeys(self.estimates, np.nan)
+        return pd.DataFrame(
+            {
+                "method": self.method,
+                "parameter": list(self.estimates),
+                "estimate": list(self.estimates.values()),
+                "std_error": list(errors.values()),
+                "converged": self.converged,
+            }
+        )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Results(Mapping[str, Result]):
+    """The results of one run, by method name.
+
+    Attributes
+    ----------
+    sample
+        The panel's size, what was dropped from it, and how it covers the states.
+    first_stage
+        What was fitted, in words.
+    truth
+        The parameters that generated the panel, if it was simulated.
+    """
+
+    results: tuple[Result, ...]
+    warnings: tuple[str, ...]
+    sample: dict[str, Any]
+    first_stage: str
+    truth: dict[str, float] | None = None
+
+    def __getitem__(self, method: str) -> Result:
+        return {result.method: result for result in self.results}[method]
+
+    def __iter__(self) -> Iterator[str]:
+        return (result.method for result in self.results)
+
+    def __len__(self) -> int:
+        return len(self.results)
+
+    @property
+    def converged(self) -> bool:
+        return all(result.converged for result in self.results)
+
+    def table(self) -> "pd.DataFrame":
+        """Every method's `Result.table`, stacked."""
+        import pandas as pd
+
+        return pd.concat([result.table() for result in self.results], ignore_index=True)

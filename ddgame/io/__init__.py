@@ -1,0 +1,1 @@
+"""Reading scenarios and panels, and writing results."""

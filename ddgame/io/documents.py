@@ -1,0 +1,89 @@
+"""Results as the JSON documents that ``--json`` prints."""
+
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from ddgame.equilibrium.solve import Equilibrium
+from ddgame.estimation.result import Result, Results
+from ddgame.model.game import Game
+from ddgame.numerics.arrays import Array
+from ddgame.studies.diagnose import Diagnosis
+
+SCHEMA = 1
+Document = dict[str, Any]
+
+
+def to_json(document: Document) -> str:
+    """Strict JSON, in which a number that is not finite is ``null``."""
+    return json.dumps(_plain({"schema": SCHEMA} | document), indent=2, allow_nan=False) + "\n"
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def results_document(results: Results) -> Document:
+    return {
+        "warnings": results.warnings,
+        "results": [_result_document(result) for result in results.results],
+        "first_stage": results.first_stage,
+        "sample": results.sample,
+        "truth": results.truth,
+    }
+
+
+def _result_document(result: Result) -> Document:
+    fields = ("method", "estimates", "std_errors", "loglik", "n_obs", "converged", "iterations", "residual", "seconds")
+    return {name: getattr(result, name) for name in fields} | result.details
+
+
+def state_columns(game: Game) -> dict[str, Array]:
+    """Every variable's value in every state. In a game an own state is named for its player: ``incumbent[sams]``."""
+    exogenous, own = game.space.points(np.arange(game.n_states))
+    columns = {state.name: state.values[exogenous[:, k]] for k, state in enumerate(game.exogenous)}
+    for i, player in enumerate(game.player_names):
+        for k, state in enumerate(game.own):
+            columns[state.name + f"[{player}]" * (game.n_players > 1)] = state.values[own[:, i, k]]
+    return columns
+
+
+def equilibria_document(equilibria: Sequence[Equilibrium]) -> Document:
+    game = equilibria[0].game
+    columns = {name: values.tolist() for name, values in state_columns(game).items()}
+    states = [{name: values[state] for name, values in columns.items()} for state in range(game.n_states)]
+    return {"states": states, "equilibria": [_equilibrium_document(each) for each in equilibria]}
+
+
+def _equilibrium_document(equilibrium: Equilibrium) -> Document:
+    game = equilibrium.game
+
+    def by_action(values: Array) -> Document:
+        return dict(zip(game.actions, values, strict=True))
+
+    ccps = equilibrium.ccps.reshape(game.n_periods, game.n_players, game.n_actions, -1)
+    ccp = [dict(zip(game.player_names, map(by_action, period), strict=True)) for period in ccps]
+    means = [by_action(period) for period in np.atleast_2d(equilibrium.mean_players)]
+    document = {
+        "ccp": ccp[0],
+        "residual": equilibrium.residual,
+        "converged": equilibrium.converged,
+        "iterations": equilibrium.iterations,
+        "mean_players": means[0],
+        "distribution": np.atleast_2d(equilibrium.distribution)[0],
+    }
+    return document if game.stationary else document | {"ccp_by_period": ccp, "mean_players_by_period": means}
+
+
+def diagnosis_document(diagnosis: Diagnosis) -> Document:
+    return asdict(diagnosis)

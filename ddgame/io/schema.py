@@ -1,0 +1,108 @@
+"""The keys and types of a scenario's tables. `Options` and `FirstStage` describe ``[estimation]``."""
+
+from typing import Any, Literal
+
+from pydantic import Field
+
+from ddgame.model.limits import MAX_POINTS
+from ddgame.settings import Settings
+
+Table = dict[str, Any]
+Unknown = Literal["estimate"]
+_NUMBER_OR_ESTIMATE = "a number or 'estimate'"
+
+
+class ScenarioTables(Settings):
+    model: Table = Field(description="a [model] table with `actions` and `discount`")
+    exogenous: Table = Field(default={}, description="one [exogenous.NAME] table for each state")
+    own: Table = Field(default={}, description="one [own.NAME] table for each state")
+    payoff: dict[str, Table] = Field(description="one [payoff.ACTION] table for each action that pays")
+    parameters: Table | None = Field(default=None, description="a [parameters] table")
+    simulate: Table | None = Field(default=None, description="a [simulate] table")
+    data: Table | None = Field(default=None, description="a [data] table")
+    estimation: Table = Field(default={}, description="an [estimation] table")
+
+
+class ModelTable(Settings):
+    players: int | list[str] = Field(default=1, description="a number of players or a list of their names")
+    actions: list[str] = Field(description="a list of two or more names")
+    discount: float = Field(description="a number such as 0.95")
+    shocks: str = Field(default="logit", description="'logit' or 'normal'")
+    periods: int | None = Field(default=None, description="a whole number")
+    finite_horizon: bool = Field(default=False, description="true or false")
+
+
+class StateTable(Settings):
+    values: list[float] | Table | None = Field(default=None, description="a list of numbers, or a table with `points`")
+    transition: str | Table = Field(description="'estimate', 'last_action' or a table such as { matrix = [[...]] }")
+
+
+class EvenGrid(Settings):
+    first: float = Field(alias="from", description="a number")
+    to: float = Field(description="a number")
+    points: int = Field(ge=1, le=MAX_POINTS, description=f"a whole number from 1 to {MAX_POINTS:,}")
+
+
+class Ar1Grid(Settings):
+    points: int = Field(ge=1, le=MAX_POINTS, description=f"a whole number from 1 to {MAX_POINTS:,}")
+    span: float | Literal["quantile"] = Field(description="a number of standard deviations, or 'quantile'")
+
+
+class EstimableTable(Settings):
+    estimate: bool = Field(default=False, description="true or false")
+    pooled: bool = Field(default=False, description="true or false")
+
+
+class MatrixTable(EstimableTable):
+    matrix: list[list[float]] | Unknown = Field(description="a list of rows of finite numbers, or 'estimate'")
+
+
+class CountsTable(EstimableTable):
+    counts: list[list[float]] = Field(description="a list of rows of finite numbers")
+
+
+class Ar1Table(EstimableTable):
+    ar1: float | Unknown = Field(description=_NUMBER_OR_ESTIMATE)
+    sigma: float | Unknown | None = Field(default=None, description=_NUMBER_OR_ESTIMATE)
+    intercept: float | Unknown | None = Field(default=None, description=_NUMBER_OR_ESTIMATE)
+    shift: dict[str, float | Unknown] = Field(default={}, description="a table such as { active = 0.5 }")
+
+
+class IncrementsTable(EstimableTable):
+    increments: list[float] | Unknown = Field(description="a list of counts or probabilities, or 'estimate'")
+    reset: str | None = Field(default=None, description="the name of an action")
+
+
+class ByActionTable(Settings):
+    by_action: Table = Field(description="a table with a transition for each action")
+
+
+class ByPeriodTable(Settings):
+    by_period: list[Any] = Field(min_length=1, description="a list with a transition for each period")
+
+
+class TermTable(Settings):
+    term: str | float = Field(description="an expression in quotes")
+    per_player: bool = Field(default=False, description="true or false")
+    fixed: float | None = Field(default=None, description="a number")
+
+
+class SimulateTable(Settings):
+    markets: int = Field(ge=1, description="a positive whole number")
+    periods: int = Field(ge=1, description="a positive whole number")
+    seed: int = Field(default=0, ge=0, description="a whole number that is not negative")
+
+
+class DataTable(Settings):
+    """Where a panel is, and what its columns mean."""
+
+    file: str | None = Field(default=None, description="a path, relative to the scenario")
+    market: str = Field(default="market", description="a column's name")
+    period: str = Field(default="period", description="a column's name")
+    player: str | None = Field(default=None, description="a column's name")
+    action: str | list[str] = Field(default="action", description="a column's name, or a list with one for each player")
+    states: dict[str, str | list[str]] = Field(default={}, description="a table from states to columns")
+    where: str | None = Field(default=None, description="an expression in quotes")
+    weight: str | None = Field(default=None, description="a column's name")
+    first_period: int | None = Field(default=None, description="a whole number")
+    period_step: int = Field(default=1, ge=1, description="a positive whole number")

@@ -1,0 +1,1 @@
+"""Linear algebra, fitting and parallel execution. Nothing here knows any economics."""

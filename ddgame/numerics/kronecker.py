@@ -1,0 +1,73 @@
+"""Products with Kronecker and block-diagonal matrices that are never formed."""
+
+from collections.abc import Sequence
+from functools import reduce
+from math import prod
+
+import numpy as np
+
+from ddgame.numerics.arrays import Array
+
+
+def apply_factors(factors: Sequence[Array | None], values: Array) -> Array:
+    """Multiply leading axis ``k`` of ``values`` by ``factors[k]``; ``None`` leaves that axis alone."""
+    shape = list(values.shape)
+    for axis, factor in enumerate(factors):
+        if factor is None:
+            continue
+        before, after = prod(shape[:axis]), prod(shape[axis + 1 :])
+        if after == 1:
+            values = values.reshape(before, shape[axis]) @ factor.T
+        else:
+            values = factor @ values.reshape(before, shape[axis], after)
+        shape[axis] = factor.shape[0]
+    return values.reshape(shape)
+
+
+def expect_chains(chains: Sequence[Array], values: Array) -> Array:
+    """``(F_1 ⊗ … ⊗ F_k ⊗ I) values`` for stochastic matrices, which leave an axis of length 1 as it is."""
+    return apply_factors([chain if n > 1 else None for chain, n in zip(chains, values.shape, strict=False)], values)
+
+
+def advance_chains(chains: Sequence[Array], values: Array) -> Array:
+    """The transpose of `expect_chains`. An axis of length 1 holds a total over that state, and stays one."""
+    return expect_chains([chain.T for chain in chains], values)
+
+
+def apply_blocks(blocks: Array, columns: Array) -> Array:
+    """Apply each of ``L`` block-diagonal matrices ``(L, z…, m, n)`` to ``(z…, K, n)``, giving ``(L, z…, K, m)``."""
+    count, (m, n) = len(blocks), blocks.shape[-2:]
+    if blocks.size > count * m * n:
+        return columns @ blocks.mT
+    # One block serves every exogenous state, so the product is a single matrix multiplication.
+    return (columns.reshape(-1, n) @ blocks.reshape(count, m, n).mT).reshape(count, *columns.shape[:-1], m)
+
+
+def sum_blocks(blocks: Array, columns: Array) -> Array:
+    """``Σ_l blocks[l] columns[l]`` for blocks ``(L, z…, m, n)`` and columns ``(L, z…, K, n)``."""
+    return reduce(np.add, (apply_blocks(block[None], part)[0] for block, part in zip(blocks, columns, strict=True)))
+
+
+def row_kronecker(factors: Sequence[Array]) -> Array:
+    """The Kronecker product of the factors' last axes, with all other axes broadcast."""
+    if len(factors) == 1:
+        return factors[0]
+    half = len(factors) // 2
+    product = row_kronecker(factors[:half])[..., :, None] * row_kronecker(factors[half:])[..., None, :]
+    return product.reshape(*product.shape[:-2], -1)
+
+
+def apply_row_kronecker(factors: Sequence[Array], field: Array) -> Array:
+    """``row_kronecker(factors)`` times a field ``(z…, Ω)``, in memory of order ``Ω^1.5`` per block, not ``Ω²``."""
+    half = max(len(factors) // 2, 1)
+    left = row_kronecker(factors[:half])
+    partial = left @ field.reshape(*field.shape[:-1], left.shape[-1], -1)
+    return np.vecdot(partial, row_kronecker(factors[half:])) if factors[half:] else partial[..., 0]
+
+
+def dense(chains: Sequence[Array], blocks: Array) -> Array:
+    """The full matrices ``blockdiag(blocks[l]) · (F_1 ⊗ … ⊗ F_k ⊗ I)``, for small problems only."""
+    exogenous = reduce(np.kron, chains, np.ones((1, 1)))
+    count, n = len(blocks), blocks.shape[-1]
+    blocks = np.broadcast_to(blocks, (count, *map(len, chains), n, n)).reshape(count, -1, n, 1, n)
+    return (blocks * exogenous[:, None, :, None]).reshape(count, len(exogenous) * n, -1)

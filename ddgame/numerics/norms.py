@@ -1,0 +1,63 @@
+"""Norms of matrices known only through their products."""
+
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh
+
+from ddgame.errors import ConvergenceError
+from ddgame.numerics.arrays import largest
+from ddgame.numerics.linear import Operator
+
+#: Up to this many rows, the largest row sum comes from visiting every row.
+EXACT_ROWS = 1024
+_CHUNK = 64
+
+
+@dataclass(frozen=True)
+class LinearMap:
+    """A matrix as its two products. ``rows`` is the shape of one output, without the column axis (second last)."""
+
+    forward: Operator
+    transposed: Operator
+    rows: tuple[int, ...]
+
+    def spectral_norm(self) -> float:
+        """The largest singular value, by Lanczos iteration from a fixed start."""
+        size = prod(self.rows)
+        shape = (*self.rows[:-1], 1, self.rows[-1])
+        gram = LinearOperator((size, size), lambda x: self.forward(self.transposed(x.reshape(shape))), dtype=float)
+        start = np.random.default_rng(0).standard_normal(size)
+        rough = float(np.linalg.norm(self.transposed(start.reshape(shape))) / np.linalg.norm(start))
+        if size == 1 or rough < 1e-11:  # Lanczos cannot converge on rounding noise
+            return rough
+        try:
+            top = eigsh(gram * rough**-2, k=1, v0=start, tol=1e-6, return_eigenvectors=False)[0]
+        except ArpackNoConvergence:
+            raise ConvergenceError("The Lanczos iteration for a spectral norm did not converge.") from None
+        return rough * float(np.sqrt(max(top, 0.0)))
+
+    def largest_row_sum(self) -> float:
+        """The largest absolute row sum: exact up to `EXACT_ROWS` rows, and Hager's lower bound past that."""
+        size = prod(self.rows)
+        if size <= EXACT_ROWS:
+            chunks = np.array_split(np.arange(size), -(-size // _CHUNK))
+            return max(largest(self._row_sums(self._rows(chunk))) for chunk in chunks)
+        best, picks = 0.0, np.linspace(0, size - 1, 4).astype(int)
+        for _ in range(5):
+            rows = self._rows(picks)
+            if (found := largest(self._row_sums(rows))) <= best:
+                break
+            best = found
+            picks = np.abs(np.moveaxis(self.forward(np.sign(rows)), -2, 0)).reshape(len(picks), -1).argmax(axis=1)
+        return best
+
+    def _rows(self, picks: np.ndarray) -> np.ndarray:
+        units = np.zeros((len(picks), prod(self.rows)))
+        units[np.arange(len(picks)), picks] = 1.0
+        return self.transposed(np.moveaxis(units.reshape(-1, *self.rows), 0, -2))
+
+    @staticmethod
+    def _row_sums(rows: np.ndarray) -> np.ndarray:
+        return np.abs(rows).sum(axis=-1).reshape(-1, rows.shape[-2]).sum(axis=0)

@@ -1,0 +1,87 @@
+"""The design of the second step: value differences as ``ṽ = H θ + h``."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ddgame.model.states import Cells
+from ddgame.numerics.arrays import Array, weighted_sum
+from ddgame.player.valuation import relative_values
+from ddgame.player.view import Layout, View, combine, side_by_side
+from ddgame.player.weights import Weights
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """One player's ``H`` and ``h`` in one period, as groups of columns ``(A−1, z…, k, Ω)``. ``h`` is column ``K``."""
+
+    layout: Layout
+    groups: Sequence[Array]
+
+    @staticmethod
+    def whole(columns: Array) -> "Design":
+        return Design((tuple(range(columns.shape[-2])),), [columns])
+
+    def at(self, cells: Cells) -> Array:
+        """``[H, h]`` at some states, ``(A−1, n, K+1)``."""
+        rows = np.empty((len(self.groups[0]), len(cells), sum(map(len, self.layout))))
+        for columns, group in zip(self.layout, self.groups, strict=True):
+            rows[:, :, list(columns)] = cells.take_columns(group)
+        return rows
+
+    def gaps(self, coefficients: Array) -> Array:
+        """``H θ + h`` at every state, ``(A−1, z…, Ω)``."""
+        return combine(self.layout, self.groups, coefficients)[..., 0, :]
+
+
+def finite_dependence_design(views: Sequence[View], weights: Sequence[Weights], tail: int = 0) -> Design:
+    """Push every column back from period ``t+ρ`` to ``t``, dropping ``β^(ρ+1) F̃(ρ) V``.
+
+    With ``c_d = u_d + ψ_d + β F_d W_{s+1}``, each period's step is ``W_s = c_0 + M_s (c_d − c_0)``, which is
+    ``b + M e + β R C W_{s+1}`` without forming ``R``.
+
+    Parameters
+    ----------
+    views
+        The player's views of periods ``t … t+ρ``.
+    weights
+        ``M`` in periods ``t+1 … t+ρ``.
+    tail
+        In a stationary game, put this many steps of policy evaluation in place of the dropped ``V``.
+    """
+    now, last, groups = views[0], views[-1], []
+    for group, payoff in enumerate(now.payoffs):
+        value: Array | None = None
+        for _ in range(tail):
+            value = weighted_sum(last.ccps, _choice_values(last, group, value))
+        for view, period_weights in zip(views[:0:-1], weights[::-1], strict=True):
+            choices = _choice_values(view, group, value)
+            value = choices[0] + period_weights.apply(choices[1:] - choices[0])
+        assert value is not None, "the horizon is at least 1"
+        groups.append(_gaps(now, payoff, value))
+    return Design(now.layout, groups)
+
+
+def hotz_miller_values(view: View, start: Array | None = None) -> Array:
+    """Each column's value ``(z…, K+1, Ω)`` under the player's own choice probabilities, up to a constant."""
+    rewards = [weighted_sum(view.ccps, flow)[None] for flow in view.flows]
+    shape = np.broadcast_shapes(*(each.shape[1:-2] + each.shape[-1:] for each in rewards))
+    columns = side_by_side(view.layout, rewards, shape)[0]
+    return relative_values(view.transition, view.ccps, view.discount, columns, start)
+
+
+def design_from_values(view: View, values: Array) -> Design:
+    """``ũ + β (F_d − F_0) V``, for next period's value of each column ``(z…, K+1, Ω)``."""
+    columns = view.transition.expect_difference(view.discount * values)
+    for members, payoff in zip(view.layout, view.payoffs, strict=True):
+        columns[..., list(members), :] += payoff[1:] - payoff[0]
+    return Design.whole(columns)
+
+
+def _choice_values(view: View, group: int, value: Array | None) -> Array:
+    return view.flows[group] if value is None else view.flows[group] + view.transition.expect(view.discount * value)
+
+
+def _gaps(view: View, payoff: Array, value: Array) -> Array:
+    return payoff[1:] - payoff[0] + view.transition.expect_difference(view.discount * value)

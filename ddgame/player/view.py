@@ -1,0 +1,111 @@
+"""One period of the game under given behaviour, and one player's view of it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+
+import numpy as np
+
+from ddgame.model.game import Game
+from ddgame.numerics.arrays import Array
+from ddgame.player.beliefs import expected_columns
+from ddgame.player.transition import PlayerTransition, player_transition
+
+Layout = tuple[tuple[int, ...], ...]
+
+
+class LazyCcps(Sequence[Array]):
+    """Each player's choice probabilities, computed when first asked for. A lone player's FD design needs none."""
+
+    def __init__(self, game: Game, gaps: Array) -> None:
+        self._law, self._gaps = game.shock_law, gaps
+        self._known: dict[int, Array] = {}
+
+    def __len__(self) -> int:
+        return len(self._gaps)
+
+    def __getitem__(self, player: int) -> Array:  # type: ignore[override]
+        if player not in self._known:
+            self._known[player] = self._law.probabilities(self._gaps[player])
+        return self._known[player]
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """One period in which the players act on ``gaps`` of shape ``(N, A−1, z…, Ω)``."""
+
+    game: Game
+    period: int
+    gaps: Array
+
+    @cached_property
+    def ccps(self) -> LazyCcps:
+        return LazyCcps(self.game, self.gaps)
+
+    def transition(self, player: int) -> PlayerTransition:
+        return player_transition(self.game, player, self.period, self.ccps)
+
+    def view(self, player: int) -> "View":
+        transition = self.transition(player)
+        layout, payoffs = expected_columns(self.game, player, self.period, self.ccps, transition.field_shape)
+        return View(self, player, transition, layout, payoffs)
+
+
+def stages_of(game: Game, policy: Array) -> list[Stage]:
+    """The stages of a *policy*: everyone's gaps in every period, ``(T, N, A−1, z…, Ω)``."""
+    return [Stage(game, period, gaps) for period, gaps in enumerate(policy)]
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """The single-agent problem that one player faces in one period.
+
+    ``payoffs`` holds the groups of feature columns ``(A, z…, k, Ω)`` that ``layout`` describes; see
+    `expected_columns`. The last is the offset, whose coefficient is 1.
+    """
+
+    stage: Stage
+    player: int
+    transition: PlayerTransition
+    layout: Layout
+    payoffs: list[Array]
+
+    @property
+    def discount(self) -> float:
+        return self.stage.game.discount
+
+    @property
+    def ccps(self) -> Array:
+        return self.stage.ccps[self.player]
+
+    @cached_property
+    def flows(self) -> list[Array]:
+        """The groups of ``u_d + ψ_d``. The correction ``ψ`` has no parameter, so it joins the offset."""
+        corrections = self.stage.game.shock_law.corrections(self.stage.gaps[self.player])
+        return [*self.payoffs[:-1], self.payoffs[-1] + corrections[..., None, :]]
+
+    def payoff(self, coefficients: Array) -> Array:
+        """``u_d`` at given coefficients, as one column ``(A, z…, 1, Ω)``."""
+        return combine(self.layout, self.payoffs, coefficients)
+
+    def flow(self, coefficients: Array) -> Array:
+        """``u_d + ψ_d`` at given coefficients, as one column."""
+        return combine(self.layout, self.flows, coefficients)
+
+
+def combine(layout: Layout, groups: Sequence[Array], coefficients: Array) -> Array:
+    """The groups' columns times their coefficients, plus the offset, as one column."""
+    weights = np.append(coefficients, 1.0)
+    parts = [
+        np.einsum("k,...kw->...w", weights[list(columns)], group)[..., None, :]
+        for columns, group in zip(layout, groups, strict=True)
+    ]
+    return reduce(np.add, sorted(parts, key=np.size))
+
+
+def side_by_side(layout: Layout, groups: Sequence[Array], shape: tuple[int, ...]) -> Array:
+    """All columns in their own order, offset last, over a field of ``shape``: ``(L, z…, K+1, Ω)``."""
+    columns = np.empty((len(groups[0]), *shape[:-1], sum(map(len, layout)), shape[-1]))
+    for members, group in zip(layout, groups, strict=True):
+        columns[..., list(members), :] = group
+    return columns

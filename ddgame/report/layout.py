@@ -1,0 +1,134 @@
+"""What each report says, as plain tables and notes that any renderer can draw."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ddgame.equilibrium.solve import Equilibrium
+from ddgame.estimation.result import Result, Results
+from ddgame.io.documents import state_columns
+from ddgame.studies.diagnose import Diagnosis, PlayerDiagnosis
+
+#: `solve` lists the choice probabilities of games with at most this many states.
+_LISTED_STATES = 32
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """A table whose first column holds labels, with ``summary`` rows under a rule and ``notes`` below it."""
+
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+    summary: list[list[str]] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+def number(value: float | None, digits: int = 4) -> str:
+    if value is None or not np.isfinite(value):
+        return "-"
+    return f"{value:.{digits}f}" if value == 0 or 10 ** (1 - digits) <= abs(value) < 1e7 else f"{value:.2e}"
+
+
+def estimates_sheet(results: Results) -> Sheet:
+    columns, truth = results.results, results.truth
+    names = list(dict.fromkeys(name for result in columns for name in result.estimates))
+    lead = [""] * (truth is not None)
+    rows = []
+    for name in names:
+        true = [] if truth is None else [number(truth.get(name))]
+        rows.append([name, *true, *(number(result.estimates.get(name)) for result in columns)])
+        errors = [(result.std_errors or {}).get(name) for result in columns]
+        if any(error is not None for error in errors):
+            rows.append(["", *lead, *("" if error is None else f"({number(error)})" for error in errors)])
+    summary = [
+        ["log-likelihood", *lead, *(number(result.loglik, 3) for result in columns)],
+        ["choices", *lead, *(f"{result.n_obs:,}" for result in columns)],
+        ["converged", *lead, *("yes" if result.converged else "NO" for result in columns)],
+        ["seconds", *lead, *(f"{result.seconds['total']:.2f}" for result in columns)],
+    ]
+    notes = [*sample_notes(results.sample), f"First stage: {results.first_stage}."]
+    notes += [f"{result.method}: {note}" for result in columns if (note := " ".join(_method_notes(result)))]
+    return Sheet("Estimates", ["parameter", *["truth"] * len(lead), *results], rows, summary, notes)
+
+
+def sample_notes(sample: dict) -> list[str]:
+    separated = (
+        "" if sample.get("separated_states") is None else f", {sample['separated_states']:,} perfectly separated"
+    )
+    notes = [
+        f"Panel: {sample['choices']:,} choices in {sample['markets']:,} markets.",
+        f"States: {sample['states']:,}, of which {sample['unvisited_states']:,} unvisited, "
+        f"{sample['one_action_states']:,} with one action only{separated}.",
+    ]
+    return notes + [f"Dropped {count:,} choices: {reason}." for reason, count in sample["dropped"].items()]
+
+
+def _method_notes(result: Result) -> list[str]:
+    details, notes = result.details, []
+    if "horizon" in details:
+        worst = max((player["residual"] for player in details.get("players", [])), default=None)
+        residual = "" if worst is None else f", residual {worst:.1e}"
+        notes.append(f"Horizon {details['horizon']}, {details['weights']} weights{residual}.")
+    if neighbour := details.get("neighbour"):
+        name, shift = max(neighbour["shift"].items(), key=lambda item: abs(item[1] or 0.0))
+        notes.append(f"Under {neighbour['first_stage']} the largest move is {number(shift)}, in {name}.")
+    if draws := details.get("bootstrap"):
+        notes.append(f"Standard errors from {draws['draws']:,} market bootstrap draws, {draws['failed']:,} failed.")
+    return notes
+
+
+def equilibrium_sheets(equilibria: Sequence[Equilibrium]) -> list[Sheet]:
+    game, sheets = equilibria[0].game, []
+    for index, equilibrium in enumerate(equilibria, 1):
+        labels = ["steady state"] if game.stationary else [f"period {t + 1}" for t in range(game.n_periods)]
+        means = np.atleast_2d(equilibrium.mean_players)
+        rows = [[label, *map(number, mean)] for label, mean in zip(labels, means, strict=True)]
+        status = "Converged" if equilibrium.converged else "NOT CONVERGED"
+        note = f"{status}: residual {equilibrium.residual:.1e} after {equilibrium.iterations} iterations."
+        sheets.append(Sheet(f"Equilibrium {index}", ["mean players", *game.actions], rows, notes=[note]))
+        if game.stationary and game.n_states <= _LISTED_STATES:
+            sheets.append(_ccp_sheet(equilibrium))
+    return sheets
+
+
+def _ccp_sheet(equilibrium: Equilibrium) -> Sheet:
+    game = equilibrium.game
+    states = state_columns(game)
+    header = [
+        f"P({action})" + f"[{name}]" * (game.n_players > 1) for name in game.player_names for action in game.actions[1:]
+    ]
+    values = np.column_stack([equilibrium.ccps[:, 1:].reshape(-1, game.n_states).T, equilibrium.distribution])
+    rows = [
+        [*(f"{column[state]:.4g}" for column in states.values()), *(f"{value:.4f}" for value in values[state])]
+        for state in range(game.n_states)
+    ]
+    return Sheet("", [*states, *header, "steady state"], rows)
+
+
+def diagnosis_sheet(diagnosis: Diagnosis) -> Sheet:
+    rows = [
+        [player.name, str(each.horizon), f"{each.residual:.2e}", f"{each.weight_size:.3g}", each.weights]
+        for player in diagnosis.players
+        for each in player.horizons
+    ]
+    absorbing = [f"{name} = {value:g}" for name, values in diagnosis.absorbing_states.items() for value in values]
+    notes = [f"Player {player.name}: {_exactness(player)}" for player in diagnosis.players]
+    notes += [
+        f"States: {diagnosis.n_states:,}, in blocks of {diagnosis.block_size:,}. "
+        f"FD2 needs about {diagnosis.memory_bytes / 2**20:,.1f} MiB.",
+        f"Broadcast states: {', '.join(diagnosis.broadcast_states) or 'none'}.",
+        f"Absorbing states: {', '.join(absorbing) or 'none'}.",
+        f"Renewal actions: {', '.join(diagnosis.renewal_actions) or 'none'}.",
+    ]
+    notes += [f"'{name}' has {n} closed classes of values." for name, n in diagnosis.closed_classes.items() if n > 1]
+    return Sheet("Finite dependence", ["player", "horizon", "residual", "weight size", "weights"], rows, notes=notes)
+
+
+def _exactness(player: PlayerDiagnosis) -> str:
+    if exact := player.shortest_exact:
+        return f"exact at horizon {exact.horizon}, with weights of size {exact.weight_size:.3g}."
+    if player.exact_searched_to:
+        return f"no exact weights up to horizon {player.exact_searched_to}."
+    return "too large, or too short, to search for exact weights."

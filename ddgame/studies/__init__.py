@@ -1,0 +1,1 @@
+"""Questions asked of a game or of an estimator, beyond one estimate."""

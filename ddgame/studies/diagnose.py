@@ -1,0 +1,155 @@
+"""Does finite dependence hold in a game, at what horizon, and with how large weights?"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import networkx as nx
+import numpy as np
+
+from ddgame.errors import InputError
+from ddgame.estimation.first_stage.choices import Given
+from ddgame.estimation.options import MAX_HORIZON, Options
+from ddgame.model.game import Game
+from ddgame.model.states import State
+from ddgame.numerics.arrays import Array
+from ddgame.numerics.parallel import map_threads, resolve_jobs, single_threaded
+from ddgame.numerics.progress import task
+from ddgame.player.memory import finite_dependence_bytes
+from ddgame.player.residual import Path, default_rule, solve_path, windows
+from ddgame.player.view import Stage, stages_of
+from ddgame.player.weights import WeightRule
+
+#: A residual below this is rounding.
+_EXACT = 1e-7
+#: The search for exact weights folds a game, so it is for this many states at most, and horizons up to the second.
+_SEARCH_STATES, _SEARCH_HORIZON = 700, 6
+
+
+@dataclass(frozen=True)
+class Horizon:
+    """``residual`` is ``‖F̃(ρ)‖₂``, and ``weight_size`` the largest absolute row sum of the weights.
+
+    In a non-stationary game both are the worst over the periods.
+    """
+
+    horizon: int
+    residual: float
+    weight_size: float
+    weights: str
+
+
+@dataclass(frozen=True)
+class PlayerDiagnosis:
+    """``horizons`` has the weights that estimation would use.
+
+    ``shortest_exact`` is the first horizon at which exact weights leave no residual. It is ``None`` if there is none
+    up to ``exact_searched_to``, which is 0 when the game is too large to search.
+    """
+
+    name: str
+    horizons: list[Horizon]
+    shortest_exact: Horizon | None
+    exact_searched_to: int
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """What `diagnose` found. ``memory_bytes`` estimates the peak of an FD2 fit, apart from the panel.
+
+    Attributes
+    ----------
+    absorbing_states
+        For each state variable, the values that nothing can move it from.
+    closed_classes
+        For each state variable, how many sets of values it can never leave. With several, the long run depends on
+        where a market starts.
+    renewal_actions
+        Actions after which a player's own states have the same law, wherever they were before.
+    """
+
+    n_states: int
+    block_size: int
+    memory_bytes: int
+    broadcast_states: list[str]
+    absorbing_states: dict[str, list[float]]
+    closed_classes: dict[str, int]
+    renewal_actions: list[str]
+    players: list[PlayerDiagnosis]
+
+
+def diagnose(
+    game: Game, ccps: Array | None = None, options: Options | None = None, *, horizons: int = 3, jobs: int | None = None
+) -> Diagnosis:
+    """Measure finite dependence for each player at horizons 1 to ``horizons``.
+
+    ``ccps`` is shaped like `Equilibrium.ccps`. It is needed only where rivals' choices move the state.
+    """
+    if ccps is None and game.dependence.block_rivals[0]:
+        raise InputError("a player's transition depends on its rivals' choice probabilities. Pass them as `ccps`.")
+    policy = None if ccps is None else Given.from_probabilities(game, game.n_periods, np.asarray(ccps)).policy
+    return diagnose_policy(game, policy, options or Options(), horizons, resolve_jobs(jobs))
+
+
+@single_threaded()
+def diagnose_policy(game: Game, policy: Array | None, options: Options, horizons: int, jobs: int) -> Diagnosis:
+    if not 1 <= horizons <= MAX_HORIZON:
+        raise InputError(f"horizons: give a whole number from 1 to {MAX_HORIZON}.")
+    if policy is None:
+        policy = np.zeros((game.n_periods, game.n_players, game.n_actions - 1, *game.space.unit_shape))
+    stages = stages_of(game, policy)
+    longest = MAX_HORIZON if game.stationary else len(stages) - 1
+    rules = [
+        default_rule(stages, horizon, options.weight_rule) if options.weights == "auto" else options.weight_rule
+        for horizon in range(1, min(horizons, longest) + 1)
+    ]
+    searchable = not game.dependence.block_axes[0] or game.n_states <= _SEARCH_STATES
+    search_to = min(_SEARCH_HORIZON, longest) if searchable and game.space.block_size <= _SEARCH_STATES else 0
+    with task("Diagnosing", game.n_players) as advance:
+
+        def examine(player: int) -> PlayerDiagnosis:
+            found = _examine(stages, player, rules, search_to)
+            advance(1)
+            return found
+
+        players = map_threads(examine, range(game.n_players), jobs, 1e3 * game.n_states * game.space.block_size)
+    classes = {state: _closed_classes(game, state) for state in game.states}
+    moves = np.stack([game.own_transition(period) for period in range(game.n_periods)])
+    return Diagnosis(
+        n_states=game.n_states,
+        block_size=game.space.block_size,
+        memory_bytes=finite_dependence_bytes(game, jobs=jobs),
+        broadcast_states=[s.name for k, s in enumerate(game.exogenous) if k not in game.dependence.block_axes[0]],
+        absorbing_states={
+            state.name: sorted(float(state.values[min(each)]) for each in found if len(each) == 1)
+            for state, found in classes.items()
+        },
+        closed_classes={state.name: len(found) for state, found in classes.items()},
+        renewal_actions=[name for d, name in enumerate(game.actions) if np.ptp(moves[:, d], axis=1).max() < 1e-12],
+        players=players,
+    )
+
+
+def _examine(stages: Sequence[Stage], player: int, rules: Sequence[WeightRule], search_to: int) -> PlayerDiagnosis:
+    game, transitions = stages[0].game, [stage.transition(player) for stage in stages]
+
+    def paths(horizon: int, rule: WeightRule) -> list[Path]:
+        return [solve_path([transitions[t] for t in each], rule) for each in windows(game, horizon, len(stages))]
+
+    def measure(horizon: int, rule: WeightRule, solved: list[Path]) -> Horizon:
+        residual, size = max(map(Path.residual_norm, solved)), max(map(Path.weight_size, solved))
+        return Horizon(horizon, residual, size, str(rule))
+
+    shortest, exact = None, WeightRule("exact")
+    for horizon in range(1, search_to + 1):
+        solved = paths(horizon, exact)
+        if all(path.residual_norm() < _EXACT for path in solved):
+            shortest = measure(horizon, exact, solved)
+            break
+    used = [measure(horizon, rule, paths(horizon, rule)) for horizon, rule in enumerate(rules, 1)]
+    return PlayerDiagnosis(game.player_names[player], used, shortest, search_to)
+
+
+def _closed_classes(game: Game, state: State) -> list[set[int]]:
+    """The sets of one variable's points that no action in any period leads out of."""
+    possible = sum(game.matrices(state, period).sum(axis=0) for period in range(game.n_periods))
+    return list(nx.attracting_components(nx.from_numpy_array(np.asarray(possible) > 0, create_using=nx.DiGraph)))
