@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from ddgame.model.payoffs import Term
     from ddgame.model.states import Exogenous, Own
     from ddgame.studies.diagnose import Diagnosis, diagnose
+    from ddgame.studies.montecarlo import MonteCarlo, montecarlo
 
 __version__ = "0.1.0"
 
@@ -32,6 +33,7 @@ __all__ = [
     "Game",
     "IdentificationError",
     "InputError",
+    "MonteCarlo",
     "Options",
     "Own",
     "Panel",
@@ -42,6 +44,7 @@ __all__ = [
     "diagnose",
     "estimate",
     "load_scenario",
+    "montecarlo",
     "read_panel",
     "simulate",
     "solve",
@@ -61,6 +64,7 @@ _HOMES = {
     "model.payoffs": ["Term"],
     "model.states": ["Exogenous", "Own"],
     "studies.diagnose": ["Diagnosis", "diagnose"],
+    "studies.montecarlo": ["MonteCarlo", "montecarlo"],
 }
 
 

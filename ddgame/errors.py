@@ -24,6 +24,10 @@ class IdentificationError(InputError):
     """The model or the sample cannot tell some parameters apart."""
 
 
+class SampleIdentificationError(IdentificationError):
+    """The sample is at fault, so another sample from the same model may do."""
+
+
 class ConvergenceError(DdgameError):
     """An iteration that later work depends on stopped short of its tolerance."""
 

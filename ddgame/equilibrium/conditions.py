@@ -16,10 +16,10 @@ import numpy as np
 from ddgame.model.game import Game
 from ddgame.numerics.arrays import Array, weighted_sum
 from ddgame.numerics.kronecker import apply_row_kronecker, expect_chains
-from ddgame.numerics.linear import solve_columns
+from ddgame.numerics.linear import LinearSystem
 from ddgame.player.beliefs import expected_terms
 from ddgame.player.transition import expected_move, own_moves
-from ddgame.player.valuation import relative_values, state_mean
+from ddgame.player.valuation import state_mean
 from ddgame.player.view import Stage, View, side_by_side
 
 
@@ -39,7 +39,7 @@ def policy_values(view: View, coefficients: Array, start: Array | None = None) -
     ``V`` is one column, up to a constant; pass it back as ``start`` to speed up the next call.
     """
     reward = weighted_sum(view.ccps, view.flow(coefficients))
-    value = relative_values(view.transition, view.ccps, view.discount, reward, start)
+    value = view.stage.valuation(reward, start)
     choices = view.transition.expect(view.discount * (value - state_mean(value)))
     choices += view.payoff(coefficients)
     return choices[..., 0, :], value
@@ -134,7 +134,7 @@ class Conditions:
 
     def solve(self, right: Array, start: Array | None = None, tolerance: float = 1e-11) -> Array:
         """``(∂G/∂v)⁻¹`` times columns."""
-        return solve_columns(self.derivative, right, start, tolerance)
+        return LinearSystem(self.derivative, self.values.shape).solve(right, start, tolerance)
 
     def linearised(self, market_type: int = 0, start: Array | None = None) -> Array:
         """One Newton step on ``G`` as a function of ``θ``: columns ``[dv/dθ, −(∂G/∂v)⁻¹ G]``."""
@@ -148,6 +148,6 @@ class Conditions:
             return np.zeros_like(change)
         moved = apply_effects(self.effects, change)
         for view, direct in zip(self.views, moved, strict=True):
-            value = relative_values(view.transition, view.ccps, view.discount, weighted_sum(view.ccps, direct))
+            value = self.stage.valuation(weighted_sum(view.ccps, direct))
             direct += view.transition.expect(view.discount * value)
         return gaps_of(moved)

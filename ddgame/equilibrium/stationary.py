@@ -70,7 +70,7 @@ class StationarySolver:
     def evaluate(self, gaps: Array, starts: list[Array | None] | None = None) -> Array:
         """Everyone's choice values if all follow ``gaps`` from tomorrow on. ``starts`` is kept up to date."""
         stage, n = Stage(self.game, self.period, gaps), self.game.n_players
-        known = starts if starts is not None else [None] * n
+        known: list[Array | None] = starts if starts is not None else [None] * n
 
         def respond(player: int) -> Array:
             choices, known[player] = policy_values(stage.view(player), self.coefficients[player], known[player])

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ddgame.errors import IdentificationError, InputError
+from ddgame.errors import IdentificationError, InputError, SampleIdentificationError
 from ddgame.estimation.problem import Problem
 from ddgame.model.states import Cells
 from ddgame.numerics.arrays import Array, largest
 from ddgame.numerics.choice_fit import ChoiceData
 from ddgame.numerics.linear import null_directions
 from ddgame.player.design import Design
-from ddgame.player.valuation import relative_values
+from ddgame.player.valuation import Valuation
 from ddgame.player.view import Stage, View
 
 _TOLERANCE = 1e-7
@@ -50,7 +50,7 @@ def check_model(problem: Problem) -> None:
                         scale[slots[column]] = max(scale[slots[column]], largest(payoff[..., place, :]))
     matrix = np.concatenate(blocks)
     matrix[:, np.abs(matrix).max(axis=0) <= _TOLERANCE * scale] = 0.0
-    _refuse(null_directions(matrix, _TOLERANCE), names, "in this model")
+    _refuse(null_directions(matrix, _TOLERANCE), names, in_sample=False)
 
 
 def check_sample(data: ChoiceData, names: Sequence[str]) -> None:
@@ -58,7 +58,7 @@ def check_sample(data: ChoiceData, names: Sequence[str]) -> None:
     visited = data.regressors[:, data.counts.any(axis=0)]
     if not visited.size:
         raise InputError("no choice falls in the periods that this method can use. Use a longer panel.")
-    _refuse(null_directions(visited.reshape(-1, len(names)), _TOLERANCE), names, "at the states in this panel")
+    _refuse(null_directions(visited.reshape(-1, len(names)), _TOLERANCE), names, in_sample=True)
 
 
 def involved(directions: Array, names: Sequence[str]) -> list[str]:
@@ -67,7 +67,7 @@ def involved(directions: Array, names: Sequence[str]) -> list[str]:
     return [name for name, size in zip(names, sizes.max(axis=0), strict=True) if size > 1e-4]
 
 
-def _refuse(directions: Array, names: Sequence[str], where: str) -> None:
+def _refuse(directions: Array, names: Sequence[str], in_sample: bool) -> None:
     if not len(directions):
         return
     culprits = involved(directions, names)
@@ -75,7 +75,8 @@ def _refuse(directions: Array, names: Sequence[str], where: str) -> None:
         reason, count = "choices do not depend on " + ("it" if len(culprits) == 1 else "them"), "each"
     else:
         reason, count = "a combination of them changes no choice", f"{len(directions)} of them"
-    raise IdentificationError(
+    where = "at the states in this panel" if in_sample else "in this model"
+    raise (SampleIdentificationError if in_sample else IdentificationError)(
         f"payoff: {', '.join(culprits)} not identified {where}: {reason}. Drop {count}, or normalise with `fixed`."
     )
 
@@ -85,6 +86,7 @@ def _reference_design(view: View) -> Design:
     groups = [payoff[1:] - payoff[0] for payoff in view.payoffs]
     for index, payoff in enumerate(view.payoffs[:-1]):
         if payoff[0].any():
-            value = relative_values(view.transition, always, min(view.discount, 1 - 1e-9), payoff[0])
+            shape = (*payoff.shape[1:-2], payoff.shape[-1])
+            value = Valuation.mixing(view.transition, always, min(view.discount, 1 - 1e-9), shape)(payoff[0])
             groups[index] = groups[index] + view.transition.expect_difference(view.discount * value)
     return Design(view.layout, groups)

@@ -64,7 +64,7 @@ class Panel:
 
     @cached_property
     def state_known(self) -> Mask:
-        return (self.exogenous >= 0).all(axis=1) & (self.own >= 0).all(axis=(1, 2))
+        return np.logical_and((self.exogenous >= 0).all(axis=1), (self.own >= 0).all(axis=(1, 2)))
 
     @cached_property
     def usable(self) -> Mask:

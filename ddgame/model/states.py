@@ -197,6 +197,6 @@ class Cells:
         table = columns.reshape(len(columns), prod(shape), *columns.shape[-2:])
         return table[:, self._flat[shape], :, self.own if table.shape[-1] > 1 else 0].swapaxes(0, 1)
 
-    def take(self, field: Array) -> Array:
+    def take(self, field: np.ndarray) -> np.ndarray:
         """A field ``(z…, Ω)`` at these states."""
         return self.take_columns(field[None, ..., None, :])[0, :, 0]

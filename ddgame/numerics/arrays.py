@@ -12,10 +12,13 @@ blocks     ``(z…, Ω, Ω)``     one matrix per exogenous state
 Periods, players and actions, in that order, go in front.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+#: Floating-point numbers. NumPy's annotations lose track of the precision too often for a narrower type to help.
+Array = NDArray[Any]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 

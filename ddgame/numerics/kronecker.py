@@ -67,7 +67,9 @@ def apply_row_kronecker(factors: Sequence[Array], field: Array) -> Array:
 
 def dense(chains: Sequence[Array], blocks: Array) -> Array:
     """The full matrices ``blockdiag(blocks[l]) · (F_1 ⊗ … ⊗ F_k ⊗ I)``, for small problems only."""
-    exogenous = reduce(np.kron, chains, np.ones((1, 1)))
+    exogenous: Array = np.ones((1, 1))
+    for chain in chains:
+        exogenous = np.kron(exogenous, chain)
     count, n = len(blocks), blocks.shape[-1]
     blocks = np.broadcast_to(blocks, (count, *map(len, chains), n, n)).reshape(count, -1, n, 1, n)
     return (blocks * exogenous[:, None, :, None]).reshape(count, len(exogenous) * n, -1)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from math import prod
 
 import numpy as np
+from scipy.linalg.lapack import dgetrf, dgetrs
 from scipy.sparse.linalg import LinearOperator, bicgstab, gmres
 
 from ddgame.errors import ConvergenceError
@@ -19,19 +20,25 @@ _BATCH = 60_000
 _BASIS = 30_000_000
 
 
-def solve_columns(operator: Operator, right: Array, start: Array | None = None, tolerance: float = 1e-12) -> Array:
-    """Solve ``operator(x) = right`` for each column, the columns lying along the second-last axis.
+class LinearSystem:
+    """``operator(x) = right`` for columns that lie along the second-last axis. ``shape`` leaves that axis out.
 
-    Small systems are formed and factorised; the rest go to `solve_krylov`.
+    A small system is formed and factorised once; a large one goes to `solve_krylov`.
     """
-    shape = (*right.shape[:-2], right.shape[-1])
-    if (size := prod(shape)) > DIRECT_SIZE:
-        return solve_krylov(operator, right, start, tolerance)
-    try:
-        solution = np.linalg.solve(form_matrix(operator, shape), right.mT.reshape(size, -1))
-    except np.linalg.LinAlgError:
-        raise ConvergenceError("A linear system is singular.") from None
-    return solution.reshape(*shape, -1).mT
+
+    def __init__(self, operator: Operator, shape: tuple[int, ...]) -> None:
+        self._operator, self._shape = operator, shape
+        self._factors: list[Array] | None = None
+        if prod(shape) <= DIRECT_SIZE:
+            *self._factors, singular = dgetrf(form_matrix(operator, shape))
+            if singular:
+                raise ConvergenceError("A linear system is singular.")
+
+    def solve(self, right: Array, start: Array | None = None, tolerance: float = 1e-12) -> Array:
+        if self._factors is None:
+            return solve_krylov(self._operator, right, start, tolerance)
+        solution = dgetrs(*self._factors, right.mT.reshape(prod(self._shape), -1))[0]
+        return solution.reshape(*self._shape, -1).mT
 
 
 def form_matrix(operator: Operator, shape: tuple[int, ...]) -> Array:
@@ -41,7 +48,7 @@ def form_matrix(operator: Operator, shape: tuple[int, ...]) -> Array:
 
 
 def solve_krylov(operator: Operator, right: Array, start: Array | None = None, tolerance: float = 1e-12) -> Array:
-    """Like `solve_columns`, from products alone. A singular system is fine if it is consistent.
+    """Solve for each column from products alone. A singular system is fine if it is consistent.
 
     BiCGSTAB goes first because it needs little memory, and GMRES takes over if it stalls. A solution is accepted
     on its true residual, relative to its right-hand side.

@@ -7,7 +7,6 @@ import numpy as np
 
 from ddgame.model.states import Cells
 from ddgame.numerics.arrays import Array, weighted_sum
-from ddgame.player.valuation import relative_values
 from ddgame.player.view import Layout, View, combine, side_by_side
 from ddgame.player.weights import Weights
 
@@ -66,9 +65,8 @@ def finite_dependence_design(views: Sequence[View], weights: Sequence[Weights], 
 def hotz_miller_values(view: View, start: Array | None = None) -> Array:
     """Each column's value ``(z…, K+1, Ω)`` under the player's own choice probabilities, up to a constant."""
     rewards = [weighted_sum(view.ccps, flow)[None] for flow in view.flows]
-    shape = np.broadcast_shapes(*(each.shape[1:-2] + each.shape[-1:] for each in rewards))
-    columns = side_by_side(view.layout, rewards, shape)[0]
-    return relative_values(view.transition, view.ccps, view.discount, columns, start)
+    valuation = view.stage.valuation
+    return valuation(side_by_side(view.layout, rewards, valuation.shape)[0], start)
 
 
 def design_from_values(view: View, values: Array) -> Design:

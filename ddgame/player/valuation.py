@@ -1,32 +1,55 @@
 """The value of following given choice probabilities for ever: ``(I − β F^P) V = Σ_d p_d · flow_d``."""
 
+from dataclasses import dataclass
+from functools import cached_property
+from math import prod
+
 import numpy as np
 
 from ddgame.numerics.arrays import Array, weighted_sum
-from ddgame.numerics.linear import solve_columns
+from ddgame.numerics.linear import LinearSystem
 from ddgame.player.transition import PlayerTransition
 
 
-def relative_values(
-    transition: PlayerTransition, ccps: Array, discount: float, rewards: Array, start: Array | None = None
-) -> Array:
-    """``V`` up to a constant, for each column of the expected ``rewards`` ``(z…, K, Ω)``.
+@dataclass(frozen=True, eq=False)
+class Valuation:
+    """Solves for ``V`` up to a constant, over fields of ``shape``. ``F^P`` is the same whoever's transition is used.
 
-    It solves ``W − β (F^P W − mean W) = rewards``. Taking out the mean moves the eigenvalue ``1 − β`` to 1, so a
+    The system is ``W − β (F^P W − mean W) = rewards``. Taking out the mean moves the eigenvalue ``1 − β`` to 1, so a
     discount factor of 0.9999 is no harder than 0.95, and no value difference changes.
     ``V = W + β · mean(W) / (1 − β)`` gives the level back.
     """
-    shape = np.broadcast_shapes(ccps.shape[1:], transition.field_shape, rewards.shape[:-2] + rewards.shape[-1:])
-    rewards = np.broadcast_to(rewards, (*shape[:-1], *rewards.shape[-2:]))
 
-    def operator(columns: Array) -> Array:
-        result = weighted_sum(ccps, transition.expect(columns))
-        result -= state_mean(columns)
-        result *= -discount
-        result += columns
-        return result
+    transition: PlayerTransition
+    ccps: Array
+    discount: float
+    shape: tuple[int, ...]
 
-    return solve_columns(operator, rewards, start)
+    @staticmethod
+    def mixing(transition: PlayerTransition, ccps: Array, discount: float, shape: tuple[int, ...]) -> "Valuation":
+        """Average the blocks over the actions once, where that leaves them no larger."""
+        if prod(transition.field_shape) < ccps[0].size:
+            return Valuation(transition, ccps, discount, shape)
+        mixed = np.einsum("a...,a...w->...w", ccps, transition.blocks)[None]
+        return Valuation(PlayerTransition(transition.chains, mixed), np.ones(1), discount, shape)
+
+    def __call__(self, rewards: Array, start: Array | None = None) -> Array:
+        """``W`` for each column of the expected ``rewards`` ``(z…, K, Ω)``."""
+        return self._system.solve(np.broadcast_to(rewards, (*self.shape[:-1], *rewards.shape[-2:])), start)
+
+    @cached_property
+    def _system(self) -> LinearSystem:
+        transition, ccps, discount = self.transition, self.ccps, self.discount
+
+        def operator(columns: Array) -> Array:
+            expected = transition.expect(columns)
+            result = expected[0] if len(ccps) == 1 else weighted_sum(ccps, expected)
+            result -= state_mean(columns)
+            result *= -discount
+            result += columns
+            return result
+
+        return LinearSystem(operator, self.shape)
 
 
 def state_mean(columns: Array) -> Array:

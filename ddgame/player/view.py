@@ -10,6 +10,7 @@ from ddgame.model.game import Game
 from ddgame.numerics.arrays import Array
 from ddgame.player.beliefs import expected_columns
 from ddgame.player.transition import PlayerTransition, player_transition
+from ddgame.player.valuation import Valuation
 
 Layout = tuple[tuple[int, ...], ...]
 
@@ -44,6 +45,12 @@ class Stage:
 
     def transition(self, player: int) -> PlayerTransition:
         return player_transition(self.game, player, self.period, self.ccps)
+
+    @cached_property
+    def valuation(self) -> Valuation:
+        """Values under this stage's behaviour, for any player's rewards."""
+        shape = np.broadcast_shapes(self.gaps.shape[2:], self.game.choice_shape)
+        return Valuation.mixing(self.transition(0), self.ccps[0], self.game.discount, shape)
 
     def view(self, player: int) -> "View":
         transition = self.transition(player)

@@ -120,12 +120,12 @@ def _exact(future: Sequence[PlayerTransition]) -> list[Array]:
     a relative cut would invert it.
     """
     solved: list[Array] = []
-    left = np.eye(future[0].blocks.shape[-1])
+    left: Array = np.eye(future[0].blocks.shape[-1])
     for transition in reversed(future):
         lead = transition.field_shape[:-1]
         base, difference = (part.reshape(part.shape[-2:]) for part in _stacked(transition))
         kept, moved = base @ left, difference @ left
-        weights = -kept @ truncated_inverse(moved, _RANK_CUT * max(np.linalg.norm(difference, 2), 1e-4))
+        weights = -kept @ truncated_inverse(moved, _RANK_CUT * max(float(np.linalg.norm(difference, 2)), 1e-4))
         left = kept + weights @ moved
         solved.append(weights.reshape(*lead, *weights.shape))
     return solved[::-1]

@@ -111,7 +111,8 @@ def diagnosis_sheet(diagnosis: Diagnosis) -> Sheet:
     rows = [
         [player.name, str(each.horizon), f"{each.residual:.2e}", f"{each.weight_size:.3g}", each.weights]
         for player in diagnosis.players
-        for each in player.horizons
+        for horizon in player.horizons
+        for each in filter(None, (horizon, horizon.damped))
     ]
     absorbing = [f"{name} = {value:g}" for name, values in diagnosis.absorbing_states.items() for value in values]
     notes = [f"Player {player.name}: {_exactness(player)}" for player in diagnosis.players]

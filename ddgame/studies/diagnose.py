@@ -1,7 +1,7 @@
 """Does finite dependence hold in a game, at what horizon, and with how large weights?"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import networkx as nx
 import numpy as np
@@ -29,13 +29,15 @@ _SEARCH_STATES, _SEARCH_HORIZON = 700, 6
 class Horizon:
     """``residual`` is ``‖F̃(ρ)‖₂``, and ``weight_size`` the largest absolute row sum of the weights.
 
-    In a non-stationary game both are the worst over the periods.
+    In a non-stationary game both are the worst over the periods. Where exact weights are so large that
+    estimation would damp them, ``damped`` measures the ones that it would use.
     """
 
     horizon: int
     residual: float
     weight_size: float
     weights: str
+    damped: "Horizon | None" = None
 
 
 @dataclass(frozen=True)
@@ -107,7 +109,7 @@ def diagnose_policy(game: Game, policy: Array | None, options: Options, horizons
     with task("Diagnosing", game.n_players) as advance:
 
         def examine(player: int) -> PlayerDiagnosis:
-            found = _examine(stages, player, rules, search_to)
+            found = _examine(stages, player, rules, search_to, options.weights == "auto")
             advance(1)
             return found
 
@@ -129,7 +131,9 @@ def diagnose_policy(game: Game, policy: Array | None, options: Options, horizons
     )
 
 
-def _examine(stages: Sequence[Stage], player: int, rules: Sequence[WeightRule], search_to: int) -> PlayerDiagnosis:
+def _examine(
+    stages: Sequence[Stage], player: int, rules: Sequence[WeightRule], search_to: int, auto: bool
+) -> PlayerDiagnosis:
     game, transitions = stages[0].game, [stage.transition(player) for stage in stages]
 
     def paths(horizon: int, rule: WeightRule) -> list[Path]:
@@ -146,6 +150,9 @@ def _examine(stages: Sequence[Stage], player: int, rules: Sequence[WeightRule], 
             shortest = measure(horizon, exact, solved)
             break
     used = [measure(horizon, rule, paths(horizon, rule)) for horizon, rule in enumerate(rules, 1)]
+    for place, (found, rule) in enumerate(zip(used, rules, strict=True)):
+        if auto and rule.scheme == "damped" and not game.dependence.block_rivals[player]:
+            used[place] = replace(measure(found.horizon, exact, paths(found.horizon, exact)), damped=found)
     return PlayerDiagnosis(game.player_names[player], used, shortest, search_to)
 
 

@@ -18,8 +18,9 @@ from ddgame.numerics.kronecker import apply_factors
 from ddgame.player.beliefs import expected_terms
 
 MAX_DEGREE = 12
-#: Penalties on regressors of unit variance. The first is too weak to matter unless the data are separated.
-_LOW_ORDER_RIDGE, _HIGH_ORDER_RIDGE = 0.01, 1.0
+#: Penalties on regressors of unit variance. That of a linear term is too weak to matter unless the data are
+#: separated. A term of degree g ≥ 2 gets 4^(g−1): a prior standard deviation that halves with each degree.
+_LINEAR_RIDGE, _RIDGE_GROWTH = 0.01, 4.0
 #: Each period gets slopes of its own only if that adds no more coefficients than this.
 _MAX_PERIOD_SLOPES = 240
 
@@ -159,8 +160,8 @@ class Basis:
 
     def ridge(self, scale: float, period_ridge: float | None) -> Array:
         """The penalty on each coefficient."""
-        common = [_HIGH_ORDER_RIDGE if sum(each.powers) > 1 else _LOW_ORDER_RIDGE for each in self.products]
-        ridge = scale * np.array(common + [_LOW_ORDER_RIDGE] * len(self.formulas.fields))
+        degrees = np.array([sum(each.powers) for each in self.products] + [1] * len(self.formulas.fields))
+        ridge = scale * np.where(degrees > 1, _RIDGE_GROWTH ** (degrees - 1.0), _LINEAR_RIDGE)
         ridge[[k for k, each in enumerate(self.products) if each.period is not None and any(each.powers)]] = (
             period_ridge or 1.0
         )

@@ -75,7 +75,7 @@ class Regression:
             for x in map(self.data.regressors.__getitem__, (mixed, visited))
         ]
         if ranks[0] == ranks[1]:  # the cells with every action pin down all that the data can
-            return np.zeros((players, len(mixed) // players), dtype=bool)
+            return np.zeros((players, counts.shape[1] // players), dtype=bool)
         weak = fit_choice(self.data, self.fit.coefficients, 1e-5, tolerance=1e-3, max_iterations=40).coefficients
         weaker = fit_choice(self.data, weak, 1e-8, tolerance=1e-3, max_iterations=40).coefficients
         return (visited & (np.abs(self.data.slope(weaker - weak)).max(axis=0) > 0.5)).reshape(players, -1)
@@ -88,11 +88,12 @@ class Polynomial(Choices):
     search: "Search"
     shape: Shape
     regressions: Sequence[Regression]
+    by_aic: bool = False
 
     @property
     def description(self) -> str:
         settings, shape = self.search.settings, self.shape
-        parts = [f"degree {shape.degree}{' by AIC' * (settings.degree is None and not settings.terms)}"]
+        parts = [f"degree {shape.degree}{' by AIC' * self.by_aic}"]
         parts += [f"{len(settings.terms)} given terms"] * bool(settings.terms)
         parts += ["pooled" if shape.pooled else "per player"] * (self.search.game.n_players > 1)
         parts += [f"slopes by period with ridge {shape.period_ridge:g}"] if shape.period_ridge else []
@@ -185,7 +186,7 @@ class Search:
         ):
             for ridge in _PERIOD_RIDGES:
                 best = min(best, self.fit(replace(best.shape, period_ridge=ridge), best), key=lambda fit: fit.aic)
-        return best
+        return replace(best, by_aic=settings.degree is None and not settings.terms)
 
     def _best_degree(self, pooled: bool) -> Polynomial:
         settings = self.settings

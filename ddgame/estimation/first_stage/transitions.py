@@ -31,7 +31,7 @@ class Transitions:
             if state.transition.estimated:
                 self.tallies[state] = _moves(game, sample.panel, state)
                 if not game.stationary and isinstance(state, Own):
-                    seen = self.tallies[state].totals(sample.market_weights).any(axis=(1, 2, 3))
+                    seen = self.tallies[state].totals(sample.market_weights).sum(axis=(1, 2, 3))
                     lacking = [t for t, known in enumerate(seen) if not known and _by_period(state.transition, t)]
                     self.n_periods = min([self.n_periods, *lacking])
 
@@ -61,7 +61,7 @@ def _moves(game: Game, panel: Panel, state: State) -> Tally:
         points, action, selected = panel.own[:, :, game.own.index(state)], panel.action[rows - 1], panel.selected[rows]
     else:
         points = panel.exogenous[:, [game.states.index(state)]]
-        action, selected = np.zeros((len(rows), 1), dtype=np.intp), panel.selected[rows].any(axis=1, keepdims=True)
+        action, selected = np.zeros((len(rows), 1), dtype=np.intp), panel.selected[rows].max(axis=1, keepdims=True)
     period = (0 if game.stationary else panel.period[rows - 1, None]) + np.zeros_like(action)
     known = selected & (action >= 0) & (points[rows - 1] >= 0) & (points[rows] >= 0) & (period >= 0)
     shape = (game.n_periods, game.n_actions if isinstance(state, Own) else 1, n, n)

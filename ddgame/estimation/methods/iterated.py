@@ -40,7 +40,17 @@ class Iterated:
             else:
                 failure = not_converged(iteration, residual, "Raise `max_iterations`, or set `relaxation` below 1.")
         repeat = replace(self, designer=designer)
-        return Fit(theta, fit.loglik, data, iteration, residual, repeat, seconds, failure, details=designer.describe())
+        return Fit(
+            fit.coefficients,
+            fit.loglik,
+            data,
+            iteration,
+            residual,
+            repeat,
+            seconds,
+            failure,
+            details=designer.describe(),
+        )
 
 
 def distance(game: Game, policy: Array, updated: Array, theta: Array | None, new_theta: Array) -> float:

@@ -1,0 +1,37 @@
+"""Published results. docs/results.md gives the sources."""
+
+import numpy as np
+import pytest
+
+import ddgame as dg
+from tests.games import real_data, shipped
+
+CLUB_NPL = [-0.1346, -0.1286, -0.1967, 0.1055, 0.1385, 8.8615]
+CLUB_ERRORS = [0.0305, 0.0318, 0.0310, 0.0090, 0.0306, 0.1648]
+
+
+def run(name, methods, **settings):
+    scenario = shipped(name)
+    return dg.estimate(scenario.game, scenario.panel(real_data(name)), methods, dg.Options(**settings))
+
+
+def values(named):
+    return list(named.values())
+
+
+def test_club_store_npl_and_its_bootstrap():
+    result = run("clubstore", "npl", se="bootstrap")["npl"]
+    np.testing.assert_allclose(values(result.estimates), CLUB_NPL, atol=2e-4)
+    np.testing.assert_allclose(values(result.std_errors), CLUB_ERRORS, rtol=0.2)
+    assert (result.loglik, result.n_obs) == (pytest.approx(-1639.152, abs=1e-3), 57_960)
+
+
+def test_club_store_hotz_miller_from_a_linear_logit():
+    result = run("clubstore", "hm", se="none", first_stage=dg.FirstStage(degree=1, pooled=True, ridge=1e-4))["hm"]
+    np.testing.assert_allclose(values(result.estimates), [-0.1290, -0.1227, -0.1913, 0.1041, 0.1389, 8.8685], atol=1e-4)
+
+
+def test_bus_npl_is_maximum_likelihood():
+    result = run("bus", "npl", se="none")["npl"]
+    assert result.estimates == pytest.approx({"rc": 10.0749, "cost": 2.2931}, abs=1e-4)
+    assert (result.loglik, result.n_obs) == (pytest.approx(-163.5843, abs=1e-4), 4292)
