@@ -5,43 +5,17 @@ import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable
 from pathlib import Path
-from statistics import median
-from time import perf_counter
 
 import baselines
 from models import markdown, papers_model
+from timing import BARE, design_seconds, timed
 
 import ddgame as dg
-from ddgame.estimation.methods import METHODS
 from ddgame.estimation.problem import Problem
 from ddgame.numerics.parallel import single_threaded
 
 Rows = list[list[object]]
-BARE = dg.Options(se="none", checks=False)
-
-
-def repeated(measure: Callable[[], float], seconds: float = 2.0) -> float:
-    """The median of at least three measurements, and of as many more as fit in ``seconds``."""
-    began, found = perf_counter(), [measure() for _ in range(3)]
-    while perf_counter() - began < seconds:
-        found.append(measure())
-    return median(found)
-
-
-def timed(work: Callable[[], object]) -> float:
-    def measure() -> float:
-        began = perf_counter()
-        work()
-        return perf_counter() - began
-
-    return repeated(measure)
-
-
-def design_seconds(problem: Problem, method: str) -> float:
-    """The ``design`` time that `ddgame estimate` reports: beliefs, transitions, weights, ``H`` and ``h``."""
-    return repeated(lambda: METHODS[method].estimator(problem).seconds["design"])
 
 
 def run_program(*arguments: object) -> tuple[dict, float]:
@@ -80,7 +54,21 @@ def states() -> Rows:
     return rows
 
 
-SECTIONS = {"states": states, "design": design}
+def other_fits() -> Rows:
+    """The two fits that take the paper longest."""
+    rows: Rows = []
+    cases = [(papers_model(6, 6, name="two_types"), method, "650 to 4,100 s") for method in ("npl", "fd-seq")]
+    cases += [(papers_model(5, 2, name="nonstationary"), "fd-state", "6,726 to 23,634 s")]
+    for scenario, method, paper in cases:
+        result = dg.estimate(scenario.game, scenario.panel(), method, BARE, jobs=1)[method]
+        label = f"{method}, {scenario.path.stem.partition('-')[0]}, {scenario.game.n_states:,} states"
+        rows.append(
+            [label, f"{result.seconds['total']:.2f} s" + " (not converged)" * (not result.converged), f"paper: {paper}"]
+        )
+    return rows
+
+
+SECTIONS = {"states": states, "design": design, "other_fits": other_fits}
 
 if __name__ == "__main__":
     with single_threaded():

@@ -20,7 +20,7 @@ def variant(name: str, *edits: tuple[str, str], extra: str = "") -> dg.Scenario:
         text, count = re.subn(pattern, replacement, text)
         if not count:
             raise ValueError(f"{name}.toml has no {pattern!r}")
-    with tempfile.NamedTemporaryFile("w", suffix=".toml", dir=_FOLDER, delete=False) as stream:
+    with tempfile.NamedTemporaryFile("w", prefix=f"{name}-", suffix=".toml", dir=_FOLDER, delete=False) as stream:
         stream.write(f"{text}\n{extra}")
     return dg.load_scenario(stream.name)
 

@@ -10,7 +10,6 @@ import ddgame as dg
 
 ROOT = Path(__file__).parent.parent
 SCENARIOS = ROOT / "scenarios"
-SHARED = ROOT.parent / "shared"
 
 
 def scenario_text(name, *edits):
@@ -28,10 +27,11 @@ def shipped(name):
 
 def real_data(name):
     """The path of a public data set that is kept outside the repository."""
-    path = SHARED / "data" / {"bus": "bus/group4.csv", "clubstore": "clubstore/clubstore_county.csv"}[name]
-    if not path.exists():
-        pytest.skip(f"{path.name} is not in ../shared/data; docs/data.md says where to get it")
-    return path
+    file = {"bus": "bus/group4.csv", "clubstore": "clubstore/clubstore_county.csv"}[name]
+    for folder in (ROOT / "data", ROOT.parent / "shared" / "data"):
+        if (folder / file).exists():
+            return folder / file
+    return pytest.skip(f"{file} is not here; docs/data.md says where to get it")
 
 
 def random_game(seed, players, actions, periods=None, shocks="logit", idle=False):

@@ -15,10 +15,26 @@ FOLDER = click.Path(path_type=Path, file_okay=False)
 
 scenario_argument = click.argument("path", metavar="SCENARIO", type=FILE)
 data_option = click.option("--data", type=FILE, help="The panel, in place of the scenario's.")
-method_option = click.option("--method", "methods", multiple=True, metavar="M", help="An estimator; repeat for more.")
 jobs_option = click.option("--jobs", type=click.IntRange(1, 4096), metavar="N", help="Workers. [default: all cores]")
 seed_option = click.option("--seed", type=click.IntRange(0), metavar="N", help="Seed of every random draw.")
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON document and nothing else.")
+
+
+def estimation_options(command: Callable[..., None]) -> Callable[..., None]:
+    """The flags of every command that estimates. Each overrides the scenario's key of the same name."""
+    options = [
+        click.option("--method", "methods", multiple=True, metavar="M", help="An estimator; repeat it for several."),
+        click.option("--horizon", type=click.IntRange(1, 50), metavar="N", help="The horizon of fd, afd and fd-seq."),
+        click.option("--tail", type=click.IntRange(0, 1_000_000), metavar="Q", help="Steps of the tail correction."),
+        click.option("--estimate-discount", is_flag=True, default=None, help="Estimate the discount factor too."),
+        click.option("--se", type=click.Choice(["bootstrap", "none"]), help="How to get standard errors."),
+        click.option("--draws", type=click.IntRange(2, 1_000_000), metavar="N", help="Bootstrap draws. [default: 200]"),
+        jobs_option,
+        seed_option,
+    ]
+    for option in reversed(options):
+        command = option(command)
+    return command
 
 
 def show(as_json: bool, document: Callable[[], dict[str, Any]], sheets: Callable[[], Sequence["Sheet"]]) -> None:

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -11,15 +12,11 @@ from ddgame.cli import common
 @click.command()
 @common.scenario_argument
 @common.data_option
-@common.method_option
-@click.option("--se", type=click.Choice(["bootstrap", "none"]), help="How to get standard errors.")
-@click.option("--draws", type=click.IntRange(2, 1_000_000), metavar="N", help="Bootstrap draws. [default: 200]")
-@common.jobs_option
-@common.seed_option
+@common.estimation_options
 @click.option("--out", type=common.FOLDER, help="A folder to save the results in.")
 @common.json_option
 def estimate(
-    path: Path, data: Path | None, methods: tuple[str, ...], out: Path | None, as_json: bool, **flags: int | None
+    path: Path, data: Path | None, methods: tuple[str, ...], out: Path | None, as_json: bool, **flags: Any
 ) -> None:
     """Estimate a game's parameters from a panel.
 
@@ -44,7 +41,7 @@ def estimate(
         with located(path):
             results = run_estimation(game, panel, chosen, options, resolve_jobs(flags["jobs"]))
     if data is None and not scenario._has_data:
-        results = replace(results, truth=game.parameters.named(game.parameters.vector(scenario._true_values())))
+        results = replace(results, truth=scenario._truth())
     common.show(as_json, lambda: results_document(results), lambda: [estimates_sheet(results)])
     if out is not None:
         table = results.table().to_csv(index=False)

@@ -8,6 +8,7 @@ from ddgame import __version__
 from ddgame.cli.common import BAD_INPUT, NOT_CONVERGED
 from ddgame.cli.estimate import estimate
 from ddgame.cli.model import diagnose, simulate, solve
+from ddgame.cli.montecarlo import montecarlo
 from ddgame.errors import ConvergenceError, InputError
 
 
@@ -30,7 +31,7 @@ class _Program(click.Group):
 
 @click.group(
     cls=_Program,
-    commands=[estimate, simulate, solve, diagnose],
+    commands=[estimate, simulate, solve, diagnose, montecarlo],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="ddgame")

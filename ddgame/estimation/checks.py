@@ -13,8 +13,9 @@ from ddgame.estimation.problem import Fit, Problem
 from ddgame.numerics.arrays import Array
 from ddgame.numerics.choice_fit import fit_choice
 from ddgame.numerics.parallel import map_threads
+from ddgame.player.design import tail_values
 from ddgame.player.residual import MAX_EXACT_SIZE
-from ddgame.player.view import stages_of
+from ddgame.player.view import combine, stages_of
 
 #: In standard errors. A bias of a quarter of one lowers a 95% interval's coverage by about one point.
 _RESIDUAL_MATTERS, _FIRST_STAGE_MATTERS = 0.25, 1.0
@@ -38,8 +39,10 @@ class Checks:
                 f" Putting back the dropped term would move {moved}. Use a longer horizon, or less damping; "
                 "`ddgame diagnose` compares them."
             )
-        if (size := max((each["weight_size"] for each in players), default=0.0)) > 10 * MAX_EXACT_SIZE:
-            found.append(f"weights as large as {size:.2g} magnify the first stage's noise. Use damped weights.")
+        if (size := max((each["weight_size"] for each in players), default=0.0)) > MAX_EXACT_SIZE:
+            found.append(
+                f"weights as large as {size:.2g} magnify the first stage's noise. Use fd2 with damped weights."
+            )
         if moved := _largest_move(self.neighbour_shift, names, errors, _FIRST_STAGE_MATTERS):
             found.append(
                 f"the estimate is sensitive to its first stage: under {self.details['neighbour']['first_stage']} it "
@@ -50,6 +53,7 @@ class Checks:
 
 def run_checks(problem: Problem, fit: Fit) -> Checks:
     """Measure the residual and the sensitivity of a two-step finite-dependence fit. Other fits have neither."""
+    problem, fit = fit.held or (problem, fit)
     if not (isinstance(fit.repeat, TwoStep) and isinstance(fit.repeat.designer, FiniteDependence)):
         return Checks()
     names = problem.game.parameters.names
@@ -74,13 +78,18 @@ def _residual(problem: Problem, fit: Fit, designer: FiniteDependence) -> tuple[l
 
     def examine(player: int) -> tuple[dict[str, Any], Array]:
         norms, sizes, dropped = [], [], []
-        for (views, path), cells in zip(designer.paths(stages, player), sample.cells, strict=False):
+        for (views, path), cells in zip(
+            designer.paths(stages, player), sample.cells[: designer.periods(problem)[-1] + 1], strict=False
+        ):
             norms.append(path.residual_norm())
             sizes.append(path.weight_size())
             dropped.append(np.zeros((game.n_actions - 1, len(cells))))
             if norms[-1] > 1e-9:
                 last = replace(views[-1].stage, game=game.with_discount(min(game.discount, 0.9999))).view(player)
-                term = path.carry_back(policy_values(last, coefficients[player])[1])
+                value = policy_values(last, coefficients[player])[1]
+                if kept := [each for each in tail_values(last, designer.tail) if each is not None]:
+                    value = value - combine(last.layout, kept, coefficients[player])
+                term = path.carry_back(value)
                 dropped[-1] = game.discount ** len(views) * cells.take_columns(term)[..., 0]
         summary = {"name": game.player_names[player], "residual": max(norms), "weight_size": max(sizes)}
         return summary, np.concatenate(dropped, axis=1)

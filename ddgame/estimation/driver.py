@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ddgame.errors import ConvergenceError, DdgameWarning
+from ddgame.errors import ConvergenceError, DdgameWarning, InputError
 from ddgame.estimation.bootstrap import bootstrap
 from ddgame.estimation.checks import Checks, run_checks
 from ddgame.estimation.identification import check_model
-from ddgame.estimation.methods import METHODS, choose_methods
+from ddgame.estimation.methods import choose_methods, estimator_for
 from ddgame.estimation.options import Options
 from ddgame.estimation.problem import Clock, Fit, Problem
 from ddgame.estimation.result import Result, Results
@@ -91,6 +91,10 @@ def run_estimation(
     game: Game, panel: Panel, methods: Sequence[str] | str | None, options: Options, jobs: int
 ) -> Results:
     """`estimate`, with the warnings left in the results."""
+    if options.estimate_discount and "discount" in game.parameters.names:
+        raise InputError("payoff: 'discount' names the estimated discount factor. Rename this parameter.")
+    if game.types > 1 and options.first_stage.ccps is not None:
+        raise InputError("estimation.first_stage.ccps: each type has its own, which EM estimates. Remove this setting.")
     names, shared = choose_methods(game, methods), Clock()
     with shared.on("first_stage"), task("First stage"):
         problem = Problem.prepare(game, panel, options, jobs)
@@ -116,7 +120,7 @@ def _run_method(name: str, problem: Problem, seconds: Clock) -> _Run:
     try:
         with task(f"Estimating by {name}"):
             with seconds.on("fit"):
-                run.fit = METHODS[name].estimator(problem)
+                run.fit = estimator_for(name, problem)(problem)
             run.warnings += run.fit.warnings
             if not run.fit.converged:
                 run.warnings.append(f"did not converge: {run.fit.failure}")

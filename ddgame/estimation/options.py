@@ -54,9 +54,17 @@ class Options(Settings):
     horizon: int | None = Field(
         default=None, ge=1, le=MAX_HORIZON, description=f"a whole number from 1 to {MAX_HORIZON}"
     )
-    weights: Literal["auto", "exact", "damped"] = Field(default="auto", description="'auto', 'exact' or 'damped'")
+    weights: Literal["auto", "exact", "damped", "sequential"] = Field(
+        default="auto", description="'auto', 'exact', 'damped' or 'sequential'"
+    )
     damping: float = Field(default=1e-4, ge=1e-14, description="a positive number, such as 1e-4")
     folded: bool = Field(default=False, description="true or false")
+    tail: int = Field(default=0, ge=0, le=1_000_000, description="a whole number from 0 to 1,000,000")
+    estimate_discount: bool = Field(default=False, description="true or false")
+    starts: int = Field(default=3, ge=1, le=1000, description="a whole number from 1 to 1,000")
+    initial_conditions: Literal["steady_state", "flexible", "independent"] | None = Field(
+        default=None, description="'steady_state', 'flexible' or 'independent'"
+    )
     tolerance: float = Field(default=1e-8, gt=0, le=1e-2, description="a positive number no larger than 0.01")
     max_iterations: int | None = Field(default=None, ge=1, description="a positive whole number")
     relaxation: float = Field(default=1.0, gt=0, le=1, description="a number above 0 and at most 1")
@@ -68,4 +76,4 @@ class Options(Settings):
     @property
     def weight_rule(self) -> WeightRule:
         """The rule that was asked for; under ``"auto"``, the one to fall back on."""
-        return WeightRule("exact" if self.weights == "exact" else "damped", self.damping, self.folded)
+        return WeightRule("damped" if self.weights == "auto" else self.weights, self.damping, self.folded)

@@ -95,6 +95,8 @@ class Fit:
         Estimates outside ``θ``: the types' shares and the discount factor.
     details
         Facts for the output that only some estimators have.
+    held
+        If the discount factor was estimated, the problem and the fit with it held at its estimate.
     """
 
     theta: Array
@@ -108,6 +110,7 @@ class Fit:
     extras: dict[str, float] = field(default_factory=dict)
     details: dict[str, Any] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+    held: "tuple[Problem, Fit] | None" = None
 
     @property
     def converged(self) -> bool:

@@ -66,9 +66,9 @@ class Sample:
     def n_periods(self) -> int:
         return len(self.cells)
 
-    def n_cells(self, periods: int) -> int:
-        """How many cells the first ``periods`` periods hold."""
-        return int(self._bounds[periods])
+    def period_cells(self, period: int) -> slice:
+        """Where one period's cells are among those of all periods."""
+        return slice(int(self._bounds[period]), int(self._bounds[period + 1]))
 
     def reweighted(self, market_weights: Array) -> Self:
         sample = copy(self)

@@ -1,6 +1,7 @@
 """The second step: a concave likelihood in ``θ``, from every player's design."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,21 +11,29 @@ from ddgame.numerics.arrays import Array
 from ddgame.numerics.choice_fit import ChoiceData, ChoiceFit, fit_choice, flat_directions
 from ddgame.player.design import Design
 
-#: For each player, the design of each period that enters the second step, from the first.
-Designs = Sequence[Sequence[Design]]
+#: For each player, the design of each period that enters the second step.
+Designs = Sequence[Mapping[int, Design]]
 
 
 def likelihood(problem: Problem, designs: Designs, market_type: int = 0) -> ChoiceData:
-    """Gather the designs at the observed cells, and put each player's columns under its own parameters."""
+    """Gather the designs at the observed cells, and put each player's columns under its own parameters.
+
+    The cells of a period without a design get no counts.
+    """
     game, sample = problem.game, problem.sample
-    n_cells, width = sample.n_cells(len(designs[0])), len(game.parameters.names)
+    n_cells, width = sample.period_cells(max(designs[0])).stop, len(game.parameters.names)
     regressors = np.zeros((game.n_actions - 1, game.n_players, n_cells, width))
-    offset = np.empty(regressors.shape[:-1])
+    offset = np.zeros(regressors.shape[:-1])
     for player, periods in enumerate(designs):
-        rows = np.concatenate([design.at(cells) for design, cells in zip(periods, sample.cells, strict=False)], axis=1)
-        regressors[:, player][..., game.parameters.slots[market_type, player]] = rows[..., :-1]
-        offset[:, player] = rows[..., -1]
-    return cell_likelihood(problem, regressors, offset)
+        for period, design in periods.items():
+            rows, cells = design.at(sample.cells[period]), sample.period_cells(period)
+            regressors[:, player, cells][..., game.parameters.slots[market_type, player]] = rows[..., :-1]
+            offset[:, player, cells] = rows[..., -1]
+    data = cell_likelihood(problem, regressors, offset)
+    if len(designs[0]) > max(designs[0]):
+        return data
+    used = np.isin(sample.cell_periods[:n_cells], list(designs[0]))
+    return replace(data, counts=data.counts * np.tile(used, game.n_players))
 
 
 def cell_likelihood(problem: Problem, regressors: Array, offset: Array) -> ChoiceData:
@@ -61,9 +70,21 @@ def maximise(problem: Problem, data: ChoiceData, start: Array | None, check: boo
     return fit, "" if fit.converged else f"the second step still moved by {fit.residual:.1e} when it stopped."
 
 
-def implied_policy(problem: Problem, designs: Designs, theta: Array, market_type: int = 0) -> Array:
-    """``H θ + h`` at every state, as a policy for the designs' periods."""
-    coefficients = problem.game.parameters.coefficients(theta, market_type)
-    return np.array(
-        [[design.gaps(own) for design in periods] for periods, own in zip(designs, coefficients, strict=True)]
-    ).swapaxes(0, 1)
+def market_scores(problem: Problem, data: ChoiceData, theta: Array, players: Sequence[int] | None = None) -> Array:
+    """``(markets, P)``: each market's part of the gradient. ``data`` covers these ``players``, or all, in turn."""
+    sample, each = problem.sample, choice_scores(data, theta)
+    players = range(problem.game.n_players) if players is None else players
+    scores = np.zeros((*sample.counts.shape, each.shape[-1]))
+    scores[:, list(players), : each.shape[1] // len(players)] = each.reshape(
+        len(each), len(players), -1, each.shape[-1]
+    )
+    return sample.choices.by_market @ scores.reshape(-1, each.shape[-1])
+
+
+def choice_scores(data: ChoiceData, theta: Array) -> Array:
+    """``(A, n, P)``: the gradient of the log probability of each action in each cell that has counts."""
+    gaps, counted = data.gaps(theta), data.counts.any(axis=0)
+    slopes = np.stack([data.link.derivatives(gaps, unit[:, None] * counted)[0] for unit in np.eye(len(data.counts))])
+    if data.regressors.ndim == 2:
+        return np.einsum("adn,nk->andk", slopes, data.regressors).reshape(*data.counts.shape, -1)
+    return np.einsum("adn,dnk->ank", slopes, data.regressors)

@@ -13,6 +13,7 @@ from ddgame.estimation.result import Result, Results
 from ddgame.model.game import Game
 from ddgame.numerics.arrays import Array
 from ddgame.studies.diagnose import Diagnosis
+from ddgame.studies.montecarlo import MonteCarlo
 
 SCHEMA = 1
 Document = dict[str, Any]
@@ -82,8 +83,18 @@ def _equilibrium_document(equilibrium: Equilibrium) -> Document:
         "mean_players": means[0],
         "distribution": np.atleast_2d(equilibrium.distribution)[0],
     }
+    if game.types > 1:
+        document["type"] = game.parameters.types[equilibrium.market_type]
     return document if game.stationary else document | {"ccp_by_period": ccp, "mean_players_by_period": means}
 
 
 def diagnosis_document(diagnosis: Diagnosis) -> Document:
     return asdict(diagnosis)
+
+
+def montecarlo_document(studies: Sequence[MonteCarlo]) -> Document:
+    results = [
+        {"method": each.method, **each.statistics(), "failures": each.failures, "seconds": each.seconds.mean()}
+        for each in studies
+    ]
+    return {"reps": len(studies[0].estimates), "truth": studies[0].truth, "results": results}

@@ -24,6 +24,7 @@ from ddgame.model.game import Game
 from ddgame.model.panel import Panel
 from ddgame.numerics.arrays import Array
 from ddgame.numerics.parallel import single_threaded
+from ddgame.studies.montecarlo import Experiment, true_values
 
 MAX_SCENARIO_BYTES = 16 << 20
 _MAX_CCP_BYTES = 1 << 30
@@ -99,6 +100,20 @@ class Scenario:
         values = self._true_values()
         with located(self.path):
             return require_converged(solve(self.game, values, jobs=self._jobs))
+
+    def _truth(self) -> dict[str, float]:
+        parameters, values = self.game.parameters, self._true_values()
+        return true_values(self.game, parameters.vector(values), parameters.shares(values), self._options)
+
+    def _experiment(self, methods: Sequence[str], ccps: str | None) -> Experiment:
+        """The Monte Carlo study of this scenario. ``ccps`` may force ``"true"`` or ``"estimated"`` probabilities."""
+        size, shares = self._simulation(), self.game.parameters.shares(self._true_values())
+        with located(self.path):
+            chosen = choose_methods(self.game, methods or self.methods)
+        options = self._options if ccps == "estimated" else self.options
+        if ccps == "true":
+            options = options.replace(first_stage=FirstStage(ccps=self._equilibria[0].ccps))
+        return Experiment(self._equilibria, shares, size.markets, size.periods, chosen, options.replace(seed=size.seed))
 
     def _behaviour(self, data: Path | None) -> tuple[Game, Array | None]:
         """The game with every transition known, and the policy that its transition blocks need, if they need one."""

@@ -29,6 +29,7 @@ class ModelTable(Settings):
     discount: float = Field(description="a number such as 0.95")
     shocks: str = Field(default="logit", description="'logit' or 'normal'")
     periods: int | None = Field(default=None, description="a whole number")
+    types: int = Field(default=1, description="a whole number")
     finite_horizon: bool = Field(default=False, description="true or false")
 
 
@@ -84,6 +85,7 @@ class ByPeriodTable(Settings):
 class TermTable(Settings):
     term: str | float = Field(description="an expression in quotes")
     per_player: bool = Field(default=False, description="true or false")
+    per_type: bool = Field(default=False, description="true or false")
     fixed: float | None = Field(default=None, description="a number")
 
 

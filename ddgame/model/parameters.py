@@ -76,6 +76,16 @@ class Parameters:
             raise InputError(f"share: give {len(self.types)} positive numbers that sum to 1, one for each type.")
         return shares / shares.sum()
 
+    def type_order(self, theta: Array) -> Indices:
+        """The types in increasing order of the first per-type parameter, then the second, and so on."""
+        return np.lexsort(theta[self.slots].mean(axis=1).T[::-1])
+
+    def reordered(self, theta: Array, order: Indices) -> Array:
+        """``θ`` with the types relabelled, so that the new type ``k`` is the old ``order[k]``."""
+        moved = theta.copy()
+        moved[self.slots] = theta[self.slots[order]]
+        return moved
+
     def named(self, theta: Array) -> dict[str, float]:
         return dict(zip(self.names, map(float, theta), strict=True))
 

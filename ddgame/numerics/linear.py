@@ -37,7 +37,8 @@ class LinearSystem:
     def solve(self, right: Array, start: Array | None = None, tolerance: float = 1e-12) -> Array:
         if self._factors is None:
             return solve_krylov(self._operator, right, start, tolerance)
-        solution = dgetrs(*self._factors, right.mT.reshape(prod(self._shape), -1))[0]
+        # SciPy renumbers the pivots in place during the call, so threads must not share them.
+        solution = dgetrs(self._factors[0], self._factors[1].copy(), right.mT.reshape(prod(self._shape), -1))[0]
         return solution.reshape(*self._shape, -1).mT
 
 

@@ -34,7 +34,9 @@ class Design:
         return combine(self.layout, self.groups, coefficients)[..., 0, :]
 
 
-def finite_dependence_design(views: Sequence[View], weights: Sequence[Weights], tail: int = 0) -> Design:
+def finite_dependence_design(
+    views: Sequence[View], weights: Sequence[Weights], tail: Sequence[Array | None] | None = None
+) -> Design:
     """Push every column back from period ``t+ρ`` to ``t``, dropping ``β^(ρ+1) F̃(ρ) V``.
 
     With ``c_d = u_d + ψ_d + β F_d W_{s+1}``, each period's step is ``W_s = c_0 + M_s (c_d − c_0)``, which is
@@ -47,19 +49,25 @@ def finite_dependence_design(views: Sequence[View], weights: Sequence[Weights], 
     weights
         ``M`` in periods ``t+1 … t+ρ``.
     tail
-        In a stationary game, put this many steps of policy evaluation in place of the dropped ``V``.
+        For each group of columns, what to put in place of the dropped ``V``; see `tail_values`.
     """
-    now, last, groups = views[0], views[-1], []
+    now, groups = views[0], []
     for group, payoff in enumerate(now.payoffs):
-        value: Array | None = None
-        for _ in range(tail):
-            value = weighted_sum(last.ccps, _choice_values(last, group, value))
+        value = None if tail is None else tail[group]
         for view, period_weights in zip(views[:0:-1], weights[::-1], strict=True):
-            choices = _choice_values(view, group, value)
+            choices = view.choice_values(group, value)
             value = choices[0] + period_weights.apply(choices[1:] - choices[0])
         assert value is not None, "the horizon is at least 1"
-        groups.append(_gaps(now, payoff, value))
+        groups.append(payoff[1:] - payoff[0] + now.transition.expect_difference(now.discount * value))
     return Design(now.layout, groups)
+
+
+def tail_values(view: View, steps: int) -> list[Array | None]:
+    """Each group's value after so many steps of policy evaluation from zero. It tends to the Hotz-Miller value."""
+    values: list[Array | None] = [None] * len(view.payoffs)
+    for _ in range(steps):
+        values = [weighted_sum(view.ccps, view.choice_values(group, value)) for group, value in enumerate(values)]
+    return values
 
 
 def hotz_miller_values(view: View, start: Array | None = None) -> Array:
@@ -75,11 +83,3 @@ def design_from_values(view: View, values: Array) -> Design:
     for members, payoff in zip(view.layout, view.payoffs, strict=True):
         columns[..., list(members), :] += payoff[1:] - payoff[0]
     return Design.whole(columns)
-
-
-def _choice_values(view: View, group: int, value: Array | None) -> Array:
-    return view.flows[group] if value is None else view.flows[group] + view.transition.expect(view.discount * value)
-
-
-def _gaps(view: View, payoff: Array, value: Array) -> Array:
-    return payoff[1:] - payoff[0] + view.transition.expect_difference(view.discount * value)

@@ -52,6 +52,11 @@ class PlayerTransition:
         """``Σ_d F_dᵀ masses[d]``, the transpose of `expect`."""
         return kronecker.advance_chains(self.chains, kronecker.sum_blocks(self.blocks.mT, masses))
 
+    def restricted(self, shape: tuple[int, ...]) -> Self:
+        """The transition among the states of a field of this shape, without the chains that it is constant along."""
+        chains = (chain if size > 1 else np.ones((1, 1)) for chain, size in zip(self.chains, shape, strict=False))
+        return type(self)(tuple(chains), self.blocks)
+
     def folded(self) -> Self:
         """The same transition with every state in one block. It takes memory of order ``X²``."""
         return type(self)((), kronecker.dense(self.chains, self.blocks))

@@ -91,6 +91,12 @@ class View:
         corrections = self.stage.game.shock_law.corrections(self.stage.gaps[self.player])
         return [*self.payoffs[:-1], self.payoffs[-1] + corrections[..., None, :]]
 
+    def choice_values(self, group: int, following: Array | None) -> Array:
+        """``u_d + ψ_d + β F_d W`` for one group of columns, given its ``W`` in the next period, if it has one."""
+        if following is None:
+            return self.flows[group]
+        return self.flows[group] + self.transition.expect(self.discount * following)
+
     def payoff(self, coefficients: Array) -> Array:
         """``u_d`` at given coefficients, as one column ``(A, z…, 1, Ω)``."""
         return combine(self.layout, self.payoffs, coefficients)

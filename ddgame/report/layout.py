@@ -9,6 +9,7 @@ from ddgame.equilibrium.solve import Equilibrium
 from ddgame.estimation.result import Result, Results
 from ddgame.io.documents import state_columns
 from ddgame.studies.diagnose import Diagnosis, PlayerDiagnosis
+from ddgame.studies.montecarlo import MonteCarlo
 
 #: `solve` lists the choice probabilities of games with at most this many states.
 _LISTED_STATES = 32
@@ -71,6 +72,15 @@ def _method_notes(result: Result) -> list[str]:
         worst = max((player["residual"] for player in details.get("players", [])), default=None)
         residual = "" if worst is None else f", residual {worst:.1e}"
         notes.append(f"Horizon {details['horizon']}, {details['weights']} weights{residual}.")
+    if details.get("tail"):
+        notes.append(f"Tail correction of {details['tail']} steps.")
+    if periods := details.get("periods"):
+        unbroken = len(periods) > 2 and periods[-1] - periods[0] < len(periods)
+        listed = f"{periods[0]} to {periods[-1]}" if unbroken else ", ".join(map(str, periods))
+        notes.append(f"Periods in the second step: {listed}.")
+    if types := details.get("types"):
+        logliks = ", ".join(number(each, 2) for each in types["start_logliks"])
+        notes.append(f"Initial conditions: {types['initial_conditions']}. The starts reached {logliks}.")
     if neighbour := details.get("neighbour"):
         name, shift = max(neighbour["shift"].items(), key=lambda item: abs(item[1] or 0.0))
         notes.append(f"Under {neighbour['first_stage']} the largest move is {number(shift)}, in {name}.")
@@ -87,7 +97,8 @@ def equilibrium_sheets(equilibria: Sequence[Equilibrium]) -> list[Sheet]:
         rows = [[label, *map(number, mean)] for label, mean in zip(labels, means, strict=True)]
         status = "Converged" if equilibrium.converged else "NOT CONVERGED"
         note = f"{status}: residual {equilibrium.residual:.1e} after {equilibrium.iterations} iterations."
-        sheets.append(Sheet(f"Equilibrium {index}", ["mean players", *game.actions], rows, notes=[note]))
+        title = f"Equilibrium {index}" if game.types == 1 else f"Equilibrium of type {equilibrium.market_type + 1}"
+        sheets.append(Sheet(title, ["mean players", *game.actions], rows, notes=[note]))
         if game.stationary and game.n_states <= _LISTED_STATES:
             sheets.append(_ccp_sheet(equilibrium))
     return sheets
@@ -133,3 +144,21 @@ def _exactness(player: PlayerDiagnosis) -> str:
     if player.exact_searched_to:
         return f"no exact weights up to horizon {player.exact_searched_to}."
     return "too large, or too short, to search for exact weights."
+
+
+def montecarlo_sheets(studies: Sequence[MonteCarlo]) -> list[Sheet]:
+    sheets = []
+    for study in studies:
+        statistics, reps = study.statistics(), len(study.estimates)
+        rows = [
+            [
+                name,
+                number(truth),
+                *(number(each[name], 3 if kind == "coverage" else 4) for kind, each in statistics.items()),
+            ]
+            for name, truth in study.truth.items()
+        ]
+        header = ["parameter", "truth", "mean", "bias", "RMSE", "std. dev.", "mean error", "95% coverage"]
+        note = f"{reps:,} replications, {study.failures:,} failed, {study.seconds.mean():.3g} seconds each."
+        sheets.append(Sheet(study.method, header, rows, notes=[note]))
+    return sheets

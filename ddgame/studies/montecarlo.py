@@ -154,4 +154,7 @@ class Experiment:
 
 def true_values(game: Game, theta: Array, shares: Array, options: Options) -> dict[str, float]:
     """The truth, under the names and in the order that the estimates will have."""
-    return game.parameters.named(theta)
+    parameters, order = game.parameters, game.parameters.type_order(theta) if game.types > 1 else np.arange(1)
+    truth = parameters.named(parameters.reordered(theta, order))
+    truth |= zip(parameters.share_names, map(float, shares[order]), strict=False)
+    return truth | {"discount": game.discount} if options.estimate_discount else truth

@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from tests.games import SCENARIOS
+from tests.games import SCENARIOS, shipped
 
 SMALL = ("markets = 1600", "markets = 300"), ("rn = 2.0", "rn = 1.0")
 
@@ -86,3 +86,11 @@ def test_help_runs_as_a_module_without_loading_numpy():
         [sys.executable, "-X", "importtime", "-m", "ddgame", "--help"], capture_output=True, text=True
     )
     assert "estimate" in finished.stdout and "numpy" not in finished.stderr
+
+
+def test_a_three_action_duopoly_is_recovered_from_its_file(cli, tmp_path):
+    path, panel = SCENARIOS / "investment.toml", tmp_path / "panel.csv"
+    cli("simulate", path, "--out", panel)
+    for result in cli.json("estimate", path, "--data", panel, "--draws", 30)["results"]:
+        for name, truth in shipped("investment").parameters.items():
+            assert abs(result["estimates"][name] - truth) < 3.5 * result["std_errors"][name] < truth / 2

@@ -8,8 +8,9 @@ import pytest
 import ddgame as dg
 from ddgame.model.states import Cells
 from ddgame.numerics import norms
-from ddgame.player.design import design_from_values, finite_dependence_design, hotz_miller_values
+from ddgame.player.design import design_from_values, finite_dependence_design, hotz_miller_values, tail_values
 from ddgame.player.residual import solve_path
+from ddgame.player.state_weights import solve_state_path
 from ddgame.player.view import Stage
 from ddgame.player.weights import WeightRule
 from tests import dense
@@ -135,3 +136,35 @@ def test_a_state_that_no_payoff_uses_is_a_broadcast_axis():
 
 def test_one_block_serves_a_lone_player():
     assert case(1, 3).view.transition.separable
+
+
+@pytest.mark.parametrize("size", [(1, 2), (1, 3), (2, 2), (3, 3)])
+def test_state_weights_are_the_least_squares_solution(size):
+    c, actions = case(*size), size[1]
+    path, n, later = solve_state_path([c.view.transition] * 2), c.game.n_states, c.moves[1:] - c.moves[0]
+
+    def residual(flat):
+        w = flat.reshape(actions, actions - 1, n)
+        ends = [c.moves[a] @ (c.moves[0] + np.einsum("kx,kxy->xy", w[a], later)) for a in range(actions)]
+        return dense.stacked_difference(np.array(ends))
+
+    ours = residual(np.broadcast_to(path.weights[:, 1:], (actions, actions - 1, *c.game.space.shape)))
+    units = np.eye(actions * (actions - 1) * n)
+    free = residual(0 * units[0]).ravel()
+    slopes = np.array([residual(unit).ravel() - free for unit in units]).T
+    best = free + slopes @ np.linalg.lstsq(slopes, -free, rcond=1e-10)[0]
+    assert np.linalg.norm(ours) == pytest.approx(np.linalg.norm(best), abs=1e-7)
+    assert path.residual_norm() == pytest.approx(np.linalg.norm(ours, 2), rel=1e-5, abs=1e-8)
+    dropped = c.game.discount**2 * (ours @ c.value).reshape(c.gaps.shape)
+    np.testing.assert_allclose(
+        c.implied(path.design([c.view] * 2, tail_values(c.view, 0))) + dropped, c.gaps, atol=1e-9
+    )
+
+
+@pytest.mark.parametrize("size", [(1, 3), (2, 2)])
+def test_the_tail_correction_converges_to_the_exact_value_difference(size):
+    c = case(*size)
+    path = solve_path([c.view.transition] * 2, WeightRule("damped", 1.0))
+    found = [np.abs(c.implied(path.design([c.view] * 2, tail_values(c.view, q))) - c.gaps).max() for q in (0, 2, 6, 80)]
+    assert found == sorted(found, reverse=True)
+    assert found[-1] < 1e-9 and found[0] > 1e-3

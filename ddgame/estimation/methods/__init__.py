@@ -4,12 +4,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ddgame.errors import Faults, suggest
-from ddgame.estimation.methods.finite_dependence import FiniteDependence
+from ddgame.estimation.methods.discount import Profiled
+from ddgame.estimation.methods.finite_dependence import FiniteDependence, StateWeighted
 from ddgame.estimation.methods.hotz_miller import HotzMiller
 from ddgame.estimation.methods.iterated import Iterated
+from ddgame.estimation.methods.mixture import Mixture
 from ddgame.estimation.methods.two_step import TwoStep
-from ddgame.estimation.problem import Estimator
+from ddgame.estimation.problem import Estimator, Problem
 from ddgame.model.game import Game
+from ddgame.player.weights import WeightRule
 
 #: Past this many states, counted once for each player, the default run leaves out the refinement.
 VERY_LARGE = 200_000
@@ -20,19 +23,28 @@ class Method:
     estimator: Estimator
     needs_stationarity: bool = False
 
+    @property
+    def handles_types(self) -> bool:
+        return isinstance(self.estimator, Iterated)
+
 
 METHODS = {
     "fd1": Method(TwoStep(FiniteDependence(horizon=1))),
     "fd2": Method(TwoStep(FiniteDependence(horizon=2))),
     "fd": Method(TwoStep(FiniteDependence())),
+    "afd": Method(TwoStep(FiniteDependence(rule=WeightRule("sequential")))),
+    "fd-state": Method(TwoStep(StateWeighted())),
     "hm": Method(TwoStep(HotzMiller()), needs_stationarity=True),
     "npl": Method(Iterated(HotzMiller()), needs_stationarity=True),
+    "fd-seq": Method(Iterated(FiniteDependence(default_horizon=2), max_iterations=1000, depth=10)),
 }
 
 
 def choose_methods(game: Game, names: Sequence[str] | str | None) -> list[str]:
     """The methods asked for, checked against the game; by default FD2 and its refinement."""
     if not names:
+        if game.types > 1:
+            return ["npl" if game.stationary else "fd-seq"]
         return ["fd2", "npl"] if game.stationary and game.n_states * game.n_players <= VERY_LARGE else ["fd2"]
     chosen, faults = [names] if isinstance(names, str) else list(dict.fromkeys(names)), Faults()
     for name in chosen:
@@ -43,5 +55,16 @@ def choose_methods(game: Game, names: Sequence[str] | str | None) -> list[str]:
                 f"the method '{name}' needs a stationary model, since it assumes that today's behaviour lasts for "
                 "ever, and `periods` makes this one non-stationary. Use fd2."
             )
+        elif game.types > 1 and not METHODS[name].handles_types:
+            faults.add(f"the method '{name}' cannot tell unobserved types apart. Use npl or fd-seq.")
     faults.raise_any()
     return chosen
+
+
+def estimator_for(name: str, problem: Problem) -> Estimator:
+    """The named method, inside EM if there are types, and inside a profile if the discount factor is free."""
+    estimator = METHODS[name].estimator
+    if problem.game.types > 1:
+        assert isinstance(estimator, Iterated)
+        estimator = Mixture(estimator)
+    return Profiled(estimator) if problem.options.estimate_discount else estimator

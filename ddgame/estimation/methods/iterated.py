@@ -6,8 +6,9 @@ import numpy as np
 
 from ddgame.estimation.methods.two_step import Designer
 from ddgame.estimation.problem import Clock, Fit, Problem
-from ddgame.estimation.second_step import implied_policy, likelihood, maximise
+from ddgame.estimation.second_step import Designs, likelihood, maximise
 from ddgame.model.game import Game
+from ddgame.numerics.acceleration import Anderson
 from ddgame.numerics.arrays import Array, largest
 from ddgame.numerics.progress import task
 
@@ -18,11 +19,14 @@ class Iterated:
 
     designer: Designer
     max_iterations: int = 300
+    #: How many past iterates Anderson acceleration may use; 0 is the textbook iteration.
+    depth: int = 0
 
     def __call__(self, problem: Problem) -> Fit:
         options, seconds = problem.options, Clock()
         designer, policy, theta = self.designer.settled(problem), problem.policy, problem.start
         memory: dict[int, Array] = {}
+        mixer = Anderson(self.depth, options.relaxation)
         with task("Iterating") as advance:
             for iteration in range(1, (options.max_iterations or self.max_iterations) + 1):
                 with seconds.on("design"):
@@ -30,12 +34,12 @@ class Iterated:
                     data = likelihood(problem, designs)
                 with seconds.on("second_stage"):
                     fit, failure = maximise(problem, data, theta, check=iteration == 1)
-                    implied = implied_policy(problem, designs, fit.coefficients)
+                    implied = update_policy(problem, problem.policy, designs, fit.coefficients)
                 residual = distance(problem.game, policy, implied, theta if iteration > 1 else None, fit.coefficients)
                 theta = fit.coefficients
                 if failure or residual <= options.tolerance:
                     break
-                policy = policy + options.relaxation * (implied - policy)
+                policy = mixer.step(policy, implied)
                 advance(1)
             else:
                 failure = not_converged(iteration, residual, "Raise `max_iterations`, or set `relaxation` below 1.")
@@ -49,8 +53,17 @@ class Iterated:
             repeat,
             seconds,
             failure,
-            details=designer.describe(),
+            details=designer.describe(problem),
         )
+
+
+def update_policy(problem: Problem, policy: Array, designs: Designs, theta: Array, market_type: int = 0) -> Array:
+    """``H θ + h`` at every state in the periods that have a design, and ``policy`` in the others."""
+    updated = policy.copy()
+    for player, coefficients in enumerate(problem.game.parameters.coefficients(theta, market_type)):
+        for period, design in designs[player].items():
+            updated[period, player] = design.gaps(coefficients)
+    return updated
 
 
 def distance(game: Game, policy: Array, updated: Array, theta: Array | None, new_theta: Array) -> float:

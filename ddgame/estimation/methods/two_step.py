@@ -20,20 +20,24 @@ class Designer(ABC):
         """This designer with every choice that depends on the data made."""
         return self
 
-    def describe(self) -> dict[str, Any]:
+    def periods(self, problem: Problem) -> list[int]:
+        """The periods that enter the second step."""
+        return [0]
+
+    def describe(self, problem: Problem) -> dict[str, Any]:
         return {}
 
     @abstractmethod
     def for_player(self, stages: Sequence[Stage], player: int, memory: dict[int, Array]) -> list[Design]:
-        """One player's design in each usable period. ``memory`` lasts from one call to the next of an iteration."""
+        """One player's design in each period that can have one. ``memory`` lasts through an iteration."""
 
     def __call__(self, problem: Problem, policy: Array, memory: dict[int, Array] | None = None) -> Designs:
         game, kept = problem.game, {} if memory is None else memory
         stages = stages_of(game, policy)
         work = 10.0 * policy[:, 0].size * game.space.block_size ** (2 if game.dependence.block_rivals[0] else 1)
-        return map_threads(
-            lambda player: self.for_player(stages, player, kept), range(game.n_players), problem.jobs, work
-        )
+        found = map_threads(lambda i: self.for_player(stages, i, kept), range(game.n_players), problem.jobs, work)
+        periods = self.periods(problem)
+        return [{period: designs[period] for period in periods} for designs in found]
 
 
 @dataclass(frozen=True)
@@ -59,5 +63,5 @@ class TwoStep:
             TwoStep(designer),
             seconds,
             failure,
-            details=designer.describe(),
+            details=designer.describe(problem),
         )
