@@ -6,24 +6,31 @@ from typing import TYPE_CHECKING, Any
 from ddgame.errors import ConvergenceError, DdgameError, DdgameWarning, IdentificationError, InputError
 
 if TYPE_CHECKING:
+    from ddgame.equilibrium.search import solve
     from ddgame.equilibrium.simulate import simulate
-    from ddgame.equilibrium.solve import Equilibrium, solve
+    from ddgame.equilibrium.solve import Equilibrium
     from ddgame.estimation.driver import estimate
+    from ddgame.estimation.inference.wald import WaldTest
     from ddgame.estimation.options import FirstStage, Options
     from ddgame.estimation.result import Result, Results
+    from ddgame.io.hypotheses import wald_test
     from ddgame.io.panel import read_panel
     from ddgame.io.scenario import Scenario, load_scenario
     from ddgame.model.game import Game
     from ddgame.model.panel import Panel
     from ddgame.model.payoffs import Term
     from ddgame.model.states import Exogenous, Own
+    from ddgame.studies.changes import Change
+    from ddgame.studies.counterfactual import Counterfactual, counterfactual
     from ddgame.studies.diagnose import Diagnosis, diagnose
     from ddgame.studies.montecarlo import MonteCarlo, montecarlo
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Change",
     "ConvergenceError",
+    "Counterfactual",
     "DdgameError",
     "DdgameWarning",
     "Diagnosis",
@@ -41,6 +48,8 @@ __all__ = [
     "Results",
     "Scenario",
     "Term",
+    "WaldTest",
+    "counterfactual",
     "diagnose",
     "estimate",
     "load_scenario",
@@ -48,21 +57,27 @@ __all__ = [
     "read_panel",
     "simulate",
     "solve",
+    "wald_test",
 ]
 
 # Loaded on first use, so that `ddgame --help` does not wait for NumPy.
 _HOMES = {
+    "equilibrium.search": ["solve"],
     "equilibrium.simulate": ["simulate"],
-    "equilibrium.solve": ["Equilibrium", "solve"],
+    "equilibrium.solve": ["Equilibrium"],
     "estimation.driver": ["estimate"],
+    "estimation.inference.wald": ["WaldTest"],
     "estimation.options": ["FirstStage", "Options"],
     "estimation.result": ["Result", "Results"],
+    "io.hypotheses": ["wald_test"],
     "io.panel": ["read_panel"],
     "io.scenario": ["Scenario", "load_scenario"],
     "model.game": ["Game"],
     "model.panel": ["Panel"],
     "model.payoffs": ["Term"],
     "model.states": ["Exogenous", "Own"],
+    "studies.changes": ["Change"],
+    "studies.counterfactual": ["Counterfactual", "counterfactual"],
     "studies.diagnose": ["Diagnosis", "diagnose"],
     "studies.montecarlo": ["MonteCarlo", "montecarlo"],
 }

@@ -17,6 +17,9 @@ scenario_argument = click.argument("path", metavar="SCENARIO", type=FILE)
 data_option = click.option("--data", type=FILE, help="The panel, in place of the scenario's.")
 jobs_option = click.option("--jobs", type=click.IntRange(1, 4096), metavar="N", help="Workers. [default: all cores]")
 seed_option = click.option("--seed", type=click.IntRange(0), metavar="N", help="Seed of every random draw.")
+equilibrium_option = click.option(
+    "--equilibrium", type=click.IntRange(1), metavar="K", help="Play the K-th that `solve --starts 300` lists."
+)
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON document and nothing else.")
 
 
@@ -27,8 +30,13 @@ def estimation_options(command: Callable[..., None]) -> Callable[..., None]:
         click.option("--horizon", type=click.IntRange(1, 50), metavar="N", help="The horizon of fd, afd and fd-seq."),
         click.option("--tail", type=click.IntRange(0, 1_000_000), metavar="Q", help="Steps of the tail correction."),
         click.option("--estimate-discount", is_flag=True, default=None, help="Estimate the discount factor too."),
-        click.option("--se", type=click.Choice(["bootstrap", "none"]), help="How to get standard errors."),
+        click.option(
+            "--se",
+            type=click.Choice(["analytic", "bootstrap", "hessian", "opg", "none"]),
+            help="The form of the standard errors.",
+        ),
         click.option("--draws", type=click.IntRange(2, 1_000_000), metavar="N", help="Bootstrap draws. [default: 200]"),
+        equilibrium_option,
         jobs_option,
         seed_option,
     ]

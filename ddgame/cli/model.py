@@ -9,11 +9,12 @@ from ddgame.cli import common
 
 @click.command()
 @common.scenario_argument
+@click.option("--starts", type=click.IntRange(1, 1_000_000), default=1, metavar="N", help="Search from N starts.")
 @common.jobs_option
 @common.json_option
-def solve(path: Path, jobs: int | None, as_json: bool) -> None:
-    """Find an equilibrium at the scenario's [parameters], and its steady state."""
-    from ddgame.equilibrium.solve import solve as solve_game
+def solve(path: Path, starts: int, jobs: int | None, as_json: bool) -> None:
+    """Find equilibria at the scenario's [parameters], with their stability and steady states."""
+    from ddgame.equilibrium.search import solve as solve_game
     from ddgame.errors import located
     from ddgame.io.documents import equilibria_document
     from ddgame.io.scenario import load_scenario
@@ -23,7 +24,7 @@ def solve(path: Path, jobs: int | None, as_json: bool) -> None:
     scenario = load_scenario(path)
     values = scenario._true_values()
     with progress_bars(), located(path):
-        equilibria = solve_game(scenario.game, values, jobs=jobs)
+        equilibria = solve_game(scenario.game, values, starts=starts, jobs=jobs)
     common.show(as_json, lambda: equilibria_document(equilibria), lambda: equilibrium_sheets(equilibria))
     failures = [
         f"no equilibrium was found: the residual is {each.residual:.1e}." for each in equilibria if not each.converged
@@ -34,10 +35,11 @@ def solve(path: Path, jobs: int | None, as_json: bool) -> None:
 @click.command()
 @common.scenario_argument
 @click.option("--out", type=common.FILE, required=True, help="The CSV file to write.")
+@common.equilibrium_option
 @common.seed_option
 @common.jobs_option
 @common.json_option
-def simulate(path: Path, out: Path, seed: int | None, jobs: int | None, as_json: bool) -> None:
+def simulate(path: Path, out: Path, equilibrium: int | None, seed: int | None, jobs: int | None, as_json: bool) -> None:
     """Draw the scenario's [simulate] panel and write it in long form."""
     from ddgame.io.documents import to_json
     from ddgame.io.files import write_files
@@ -45,7 +47,7 @@ def simulate(path: Path, out: Path, seed: int | None, jobs: int | None, as_json:
     from ddgame.report.terminal import progress_bars
 
     with progress_bars():
-        panel = load_scenario(path)._overridden(jobs, seed).simulate()
+        panel = load_scenario(path)._overridden(jobs, equilibrium, seed=seed).simulate()
     write_files({out: panel.to_frame().to_csv(index=False)})
     if as_json:
         click.echo(to_json({"file": str(out), "markets": panel.n_markets, "rows": panel.n_obs}), nl=False)

@@ -39,7 +39,7 @@ def _solve_period(stage: Stage, coefficients: Array, following: Array, near: boo
     game, gaps = stage.game, stage.gaps
     step, previous = np.ones(gaps.shape[2:]), np.zeros_like(gaps)
     reach = np.full(gaps.shape[2:], np.inf if near else 0.3)
-    for iteration in range(1, 301):
+    for iteration in range(1, 61 if near else 301):
         stage = Stage(game, stage.period, gaps)
         views = (stage.view(player) for player in range(game.n_players))
         values = np.stack(
@@ -59,7 +59,7 @@ def _solve_period(stage: Stage, coefficients: Array, following: Array, near: boo
         reach = np.where((before < reach) & (size > before) & (before > 1e-8), before / 2, reach)
         move = step * change
         if (close := size < reach).any():
-            newton = solve_within_states(rival_effects(stage, coefficients, following), change[..., None, :])
+            newton = solve_within_states(rival_effects(stage, coefficients, following).in_gaps(), change[..., None, :])
             move = np.where(close, np.clip(newton[..., 0, :], -10, 10), move)
         gaps, previous = gaps + move, change
     return attempt

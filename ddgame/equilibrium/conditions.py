@@ -45,11 +45,23 @@ def policy_values(view: View, coefficients: Array, start: Array | None = None) -
     return choices[..., 0, :], value
 
 
-def rival_effects(stage: Stage, coefficients: Array, following: Array) -> Array:
-    """How each choice value responds to each rival's gaps in the same state: ``(N, A, N, A−1, z…, Ω)``.
+@dataclass(frozen=True, eq=False)
+class Effects:
+    """How each choice value responds to each rival's probabilities in the same state: ``(N, A, N, A−1, z…, Ω)``."""
 
-    A choice value is linear in any one rival's probabilities. So its derivative is the change when that rival takes
-    action ``k`` for certain instead of action 0. ``following`` is next period's ``V``, ``(N, z…, Ω)``.
+    stage: Stage
+    in_probabilities: Array
+
+    def in_gaps(self) -> Array:
+        slopes = self.stage.game.shock_law.jacobian(self.stage.gaps.swapaxes(0, 1))
+        return np.einsum("idjk...,kej...->idje...", self.in_probabilities, slopes)
+
+
+def rival_effects(stage: Stage, coefficients: Array, following: Array) -> Effects:
+    """A choice value is linear in any one rival's probabilities, so its derivative is the change when that rival takes
+    action ``k`` for certain instead of action 0.
+
+    ``following`` is next period's ``V``, ``(N, z…, Ω)``.
     """
     game, n, n_actions = stage.game, stage.game.n_players, stage.game.n_actions
     ccps, moves = list(stage.ccps), own_moves(game, stage.period)
@@ -59,7 +71,7 @@ def rival_effects(stage: Stage, coefficients: Array, following: Array) -> Array:
     effects = np.zeros((n, n_actions, n, n_actions - 1, *stage.gaps.shape[2:]))
     for i in range(n):
         future = game.discount * expect_chains(game.chains(stage.period), following[i])
-        weight = dict(zip(game.parameters.columns, coefficients[i], strict=True)) | game.parameters.fixed
+        weight = dict(zip(game.parameters.columns, coefficients[i], strict=True))
         for j, k in np.ndindex(n, n_actions - 1):
             if j in game.dependence.block_rivals[i]:
                 factors = list(mixed)
@@ -68,13 +80,15 @@ def rival_effects(stage: Stage, coefficients: Array, following: Array) -> Array:
             tables = [table for table in game.payoff_tables(i, stage.period) if j in table.tally.rivals]
             changes = expected_terms(tables, [*ccps[:j], contrasts[k], *ccps[j + 1 :]])
             for table, change in zip(tables, changes, strict=True):
-                effects[i, table.action, j, k] += weight[table.term.parameter] * change
-    slopes = game.shock_law.jacobian(stage.gaps.swapaxes(0, 1))
-    return np.einsum("idjk...,kej...->idje...", effects, slopes)
+                term = table.term
+                effects[i, table.action, j, k] += (
+                    weight[term.parameter] if term.fixed is None else term.fixed
+                ) * change
+    return Effects(stage, effects)
 
 
 def apply_effects(effects: Array, gaps: Array) -> Array:
-    """`rival_effects` times columns of changes in the gaps, ``(N, A−1, z…, K, Ω)``."""
+    """`Effects` times columns of changes in the gaps or probabilities, ``(N, A−1, z…, K, Ω)``."""
     return np.einsum("idje...w,je...kw->id...kw", effects, gaps)
 
 
@@ -121,12 +135,18 @@ class Conditions:
         return self.values - np.stack(implied)[..., 0, :]
 
     @cached_property
-    def effects(self) -> Array | None:
-        return rival_effects(self.stage, self.coefficients, self._following) if self.game.n_players > 1 else None
+    def _effects(self) -> Effects:
+        return rival_effects(self.stage, self.coefficients, self._following)
+
+    @cached_property
+    def _gap_effects(self) -> Array:
+        return self._effects.in_gaps()
 
     def derivative(self, change: Array) -> Array:
         """``∂G/∂v`` times columns ``(N, A, z…, K, Ω)``."""
-        result = change.copy() if self.effects is None else change - apply_effects(self.effects, gaps_of(change))
+        result = change.copy()
+        if self.game.n_players > 1:
+            result -= apply_effects(self._gap_effects, gaps_of(change))
         for view in self.views:
             value = weighted_sum(view.ccps, change[view.player])
             result[view.player] -= view.transition.expect(view.discount * (value - state_mean(value)))
@@ -143,11 +163,12 @@ class Conditions:
         return self.solve(right, start)
 
     def response(self, change: Array) -> Array:
-        """The derivative of the best-response map at an equilibrium, on columns of gaps ``(N, A−1, z…, K, Ω)``."""
-        if self.effects is None:
-            return np.zeros_like(change)
-        moved = apply_effects(self.effects, change)
+        """``∇Ψ``, the derivative of the best responses, on columns of probabilities ``(N, A−1, z…, K, Ω)``.
+
+        It leaves out a player's effect on its own best response, which is zero in equilibrium.
+        """
+        moved = apply_effects(self._effects.in_probabilities, change)
         for view, direct in zip(self.views, moved, strict=True):
-            value = self.stage.valuation(weighted_sum(view.ccps, direct))
-            direct += view.transition.expect(view.discount * value)
-        return gaps_of(moved)
+            direct += view.transition.expect(view.discount * self.stage.valuation(weighted_sum(view.ccps, direct)))
+        slopes = self.game.shock_law.jacobian(self.stage.gaps.swapaxes(0, 1))
+        return np.einsum("dei...w,ie...kw->id...kw", slopes, gaps_of(moved))

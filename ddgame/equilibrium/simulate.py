@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ddgame.equilibrium.solve import Equilibrium, require_converged, solve
+from ddgame.equilibrium.search import solve
+from ddgame.equilibrium.solve import Equilibrium, require_converged
 from ddgame.errors import InputError, located
 from ddgame.model.game import Game
 from ddgame.model.panel import Panel
@@ -17,11 +18,12 @@ MAX_CHOICES = 500_000_000
 
 
 def simulate(
-    game: Game, parameters: Values, markets: int, periods: int, *, seed: int = 0, jobs: int | None = None
+    game: Game, parameters: Values, markets: int, periods: int, *, seed: int = 0, equilibrium: Equilibrium | None = None
 ) -> Panel:
     """Solve the game and draw ``markets`` independent markets over ``periods`` periods.
 
     Each market starts from the steady state; in a non-stationary game, from that of the first period's behaviour.
+    Where there are several equilibria, pass the one from `solve` that is to be played.
 
     Raises
     ------
@@ -29,10 +31,18 @@ def simulate(
         If no equilibrium is found.
     """
     check_panel_size(game, markets, periods)
+    return draw_panel(*played(game, parameters, equilibrium), markets, periods, np.random.default_rng(seed))
+
+
+def played(game: Game, parameters: Values, equilibrium: Equilibrium | None) -> tuple[list[Equilibrium], Array]:
+    """The equilibrium of each type of market, and the types' shares."""
     with located("parameters"):
-        shares = game.parameters.shares(parameters)
-    equilibria = require_converged(solve(game, parameters, jobs=jobs))
-    return draw_panel(equilibria, shares, markets, periods, np.random.default_rng(seed))
+        theta, shares = game.parameters.vector(parameters), game.parameters.shares(parameters)
+    if equilibrium is None:
+        return require_converged(solve(game, parameters)), shares
+    if game.types > 1 or equilibrium.game is not game or not np.array_equal(equilibrium.theta, theta):
+        raise InputError("equilibrium: pass one that `solve` found for this game and these parameters, with one type.")
+    return require_converged([equilibrium]), shares
 
 
 def check_panel_size(game: Game, markets: int, periods: int) -> None:
@@ -44,16 +54,25 @@ def check_panel_size(game: Game, markets: int, periods: int) -> None:
 
 @single_threaded()
 def draw_panel(
-    equilibria: Sequence[Equilibrium], shares: Array, markets: int, periods: int, rng: np.random.Generator
+    equilibria: Sequence[Equilibrium],
+    shares: Array,
+    markets: int,
+    periods: int,
+    rng: np.random.Generator,
+    first: Indices | None = None,
 ) -> Panel:
-    """Draw a panel, given one equilibrium for each type of market and the types' shares."""
+    """Draw a panel, given one equilibrium for each type of market and the types' shares.
+
+    ``first`` gives the markets' first states, in place of draws from the steady state.
+    """
     game = equilibria[0].game
     space, n = game.space, game.n_players
     kinds = rng.choice(len(shares), size=markets, p=shares)
     members = [np.flatnonzero(kinds == kind) for kind in range(len(shares))]
-    first = np.empty(markets, dtype=np.intp)
-    for rows, equilibrium in zip(members, equilibria, strict=True):
-        first[rows] = rng.choice(space.n_states, size=len(rows), p=np.atleast_2d(equilibrium.distribution)[0])
+    if first is None:
+        first = np.empty(markets, dtype=np.intp)
+        for rows, equilibrium in zip(members, equilibria, strict=True):
+            first[rows] = rng.choice(space.n_states, size=len(rows), p=np.atleast_2d(equilibrium.distribution)[0])
 
     exogenous = np.empty((markets, periods, len(game.exogenous)), dtype=np.intp)
     own = np.empty((markets, periods, n, len(game.own)), dtype=np.intp)

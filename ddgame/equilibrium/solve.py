@@ -1,5 +1,6 @@
-"""Equilibria of a game at given parameters."""
+"""One equilibrium of a game at given parameters, and what follows from it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate
@@ -7,14 +8,14 @@ from itertools import accumulate
 import numpy as np
 
 from ddgame.equilibrium.backward import induct
-from ddgame.equilibrium.conditions import best_values, gaps_of
-from ddgame.equilibrium.stationary import Attempt, StationarySolver
+from ddgame.equilibrium.conditions import Conditions, best_values, gaps_of
+from ddgame.equilibrium.stationary import Attempt, StationarySolver, on_choice_axes
 from ddgame.equilibrium.steady_state import mean_players, mover, steady_state
-from ddgame.errors import ConvergenceError, located
+from ddgame.errors import ConvergenceError
 from ddgame.model.game import Game
-from ddgame.model.parameters import Values
-from ddgame.numerics.arrays import Array
-from ddgame.numerics.parallel import resolve_jobs, single_threaded
+from ddgame.numerics.arrays import Array, largest
+from ddgame.numerics.norms import spectral_radius
+from ddgame.numerics.parallel import single_threaded
 from ddgame.player.view import Stage, stages_of
 
 
@@ -63,6 +64,24 @@ class Equilibrium:
         """The mean number of players taking each action under `distribution`."""
         return self._by_period(np.stack(list(map(mean_players, self._stages, self._laws))))
 
+    @cached_property
+    @single_threaded()
+    def spectral_radius(self) -> float:
+        """Of the derivative of the best responses, in the repeating last period. NaN with a finite horizon."""
+        game, gaps = self.game, self.policy[-1]
+        if game.n_players == 1:
+            return 0.0
+        if game.finite_horizon or not self.converged:
+            return np.nan
+        solver = StationarySolver(game, game.parameters.coefficients(self.theta, self.market_type), game.n_periods - 1)
+        conditions = Conditions(game, solver.coefficients, solver.values_with(gaps), solver.period)
+        return spectral_radius(conditions.response, gaps.shape)
+
+    @property
+    def stable(self) -> bool | None:
+        """Whether undamped best responses return to it after a small push; ``None`` if that is not known."""
+        return None if np.isnan(self.spectral_radius) else self.spectral_radius < 1
+
     def _by_period(self, values: Array) -> Array:
         return values[0] if self.game.stationary else values
 
@@ -79,36 +98,45 @@ class Equilibrium:
         return list(accumulate(self._stages[:-1], advance, initial=steady_state(self._stages[0])))
 
 
-@single_threaded()
-def solve(game: Game, parameters: Values, *, jobs: int | None = None) -> list[Equilibrium]:
-    """Find an equilibrium, one for each type of market. Check ``converged`` on each.
-
-    Parameters
-    ----------
-    parameters
-        A value for every free parameter.
-    jobs
-        Threads for the players; by default one per core.
-    """
-    with located("parameters"):
-        theta = game.parameters.vector(parameters)
-    return [find_equilibrium(game, theta, kind, resolve_jobs(jobs)) for kind in range(game.types)]
-
-
 def find_equilibrium(game: Game, theta: Array, market_type: int = 0, jobs: int = 1) -> Equilibrium:
     solver = StationarySolver(game, game.parameters.coefficients(theta, market_type), game.n_periods - 1, jobs)
     return complete(solver, None if game.finite_horizon else solver.solve(), theta, market_type)
 
 
-def complete(solver: StationarySolver, last: Attempt | None, theta: Array, market_type: int) -> Equilibrium:
+def equilibrium_near(game: Game, theta: Array, policy: Array | None, market_type: int = 0) -> Equilibrium:
+    """The equilibrium nearest estimated behaviour, which may cover only the first periods; failing that, any."""
+    if policy is not None:
+        padded = on_choice_axes(game, policy)[np.minimum(np.arange(game.n_periods), len(policy) - 1)]
+        if (found := nearest_equilibrium(game, theta, padded, market_type)).converged:
+            return found
+    return find_equilibrium(game, theta, market_type)
+
+
+def nearest_equilibrium(
+    game: Game, theta: Array, policy: Array, market_type: int = 0, max_iterations: int = 40
+) -> Equilibrium:
+    """Newton's method from ``policy``, with no fallback that could land somewhere else."""
+    solver = StationarySolver(game, game.parameters.coefficients(theta, market_type), game.n_periods - 1)
+    last = None
+    if not game.finite_horizon:
+        last = (
+            solver.solve(policy[-1])
+            if game.n_players == 1
+            else solver.newton(solver.values_with(policy[-1]), max_iterations)
+        )
+    return complete(solver, last, theta, market_type, list(policy))
+
+
+def complete(
+    solver: StationarySolver, last: Attempt | None, theta: Array, market_type: int, starts: Sequence[Array | None] = ()
+) -> Equilibrium:
     """Work back through the earlier periods from the repeating ``last`` one, or from the end of a finite horizon."""
     game = solver.game
+    starts = starts or [None] * game.n_periods
     if last is None:
-        ending = np.zeros((game.n_players, *game.choice_shape))
-        periods = induct(game, solver.coefficients, ending, [None] * game.n_periods)
+        periods = induct(game, solver.coefficients, np.zeros((game.n_players, *game.choice_shape)), starts)
     elif game.n_periods > 1:
-        ending = best_values(game, last.values)
-        periods = [*induct(game, solver.coefficients, ending, [None] * (game.n_periods - 1)), last]
+        periods = [*induct(game, solver.coefficients, best_values(game, last.values), starts[:-1]), last]
     else:
         periods = [last]
     return Equilibrium(
@@ -130,3 +158,9 @@ def require_converged(equilibria: list[Equilibrium]) -> list[Equilibrium]:
                 f"{each.iterations} iterations."
             )
     return equilibria
+
+
+def probability_distance(game: Game, policy: Array, other: Array) -> float:
+    """The largest difference in any choice probability."""
+    first, second = (game.shock_law.probabilities(np.moveaxis(each, 2, 0)) for each in (policy, other))
+    return largest(first - second)

@@ -34,6 +34,12 @@ def zero_gaps(game: Game) -> Array:
     return np.zeros((game.n_players, game.n_actions - 1, *game.choice_shape))
 
 
+def on_choice_axes(game: Game, gaps: Array) -> Array:
+    """Average out any exogenous axis that a first stage uses but no payoff does, since no equilibrium depends on it."""
+    shape = game.choice_shape
+    return gaps.mean(axis=tuple(axis for axis in range(-len(shape), -1) if shape[axis] == 1), keepdims=True)
+
+
 def random_gaps(game: Game, rng: np.random.Generator) -> Array:
     """A start in which each player leans its own way, with more noise from state to state."""
     shape = zero_gaps(game).shape
@@ -66,6 +72,19 @@ class StationarySolver:
             gaps = random_gaps(self.game, rng)
         assert best is not None
         return best
+
+    def solve_near(self, gaps: Array) -> Attempt:
+        """The equilibrium that Newton's method reaches from these gaps, stable or not; failing that, any."""
+        if self.game.n_players > 1 and (attempt := self.newton(self.values_with(gaps))).converged:
+            return attempt
+        return self.solve(gaps)
+
+    def values_with(self, gaps: Array) -> Array:
+        """The choice values that have exactly these gaps, and the ``V`` of keeping to them."""
+        law, values = self.game.shock_law, self.evaluate(gaps).swapaxes(0, 1)
+        own = gaps.swapaxes(0, 1)
+        corrections = law.corrections(own)
+        return ((law.probabilities(own) * (values + corrections)).sum(axis=0) - corrections).swapaxes(0, 1)
 
     def evaluate(self, gaps: Array, starts: list[Array | None] | None = None) -> Array:
         """Everyone's choice values if all follow ``gaps`` from tomorrow on. ``starts`` is kept up to date."""

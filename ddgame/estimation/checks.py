@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 
 from ddgame.equilibrium.conditions import policy_values
-from ddgame.estimation.bootstrap import attempt
 from ddgame.estimation.methods.finite_dependence import FiniteDependence
 from ddgame.estimation.methods.two_step import TwoStep
-from ddgame.estimation.problem import Fit, Problem
+from ddgame.estimation.problem import Fit, Problem, attempt
 from ddgame.numerics.arrays import Array
 from ddgame.numerics.choice_fit import fit_choice
 from ddgame.numerics.parallel import map_threads

@@ -3,27 +3,24 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from itertools import combinations
 from typing import Any
 
 import numpy as np
 
 from ddgame.errors import ConvergenceError, DdgameWarning, InputError
-from ddgame.estimation.bootstrap import bootstrap
+from ddgame.estimation import advice
 from ddgame.estimation.checks import Checks, run_checks
 from ddgame.estimation.identification import check_model
+from ddgame.estimation.inference.errors import Errors, kind_of_errors, standard_errors
 from ddgame.estimation.methods import choose_methods, estimator_for
+from ddgame.estimation.model_fit import model_fit
 from ddgame.estimation.options import Options
 from ddgame.estimation.problem import Clock, Fit, Problem
 from ddgame.estimation.result import Result, Results
 from ddgame.model.game import Game
 from ddgame.model.panel import Panel
-from ddgame.numerics.arrays import Array
 from ddgame.numerics.parallel import resolve_jobs, single_threaded
 from ddgame.numerics.progress import task
-
-#: Two methods disagree when a parameter differs by more than this many of the larger standard error.
-_DISAGREEMENT = 3.0
 
 
 @dataclass
@@ -34,22 +31,9 @@ class _Run:
     seconds: Clock
     fit: Fit | None = None
     checks: Checks = field(default_factory=Checks)
-    covariance: Array | None = None
+    errors: Errors = field(default_factory=Errors)
     details: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
-
-    @property
-    def converged(self) -> bool:
-        return self.fit is not None and self.fit.converged
-
-    @property
-    def yardstick(self) -> Array:
-        """Standard errors to judge sizes by. If none were asked for, those that take the first stage as known."""
-        assert self.fit is not None
-        covariance = self.covariance
-        if covariance is None:
-            covariance = np.linalg.pinv(self.fit.data.derivatives(self.fit.theta)[1])
-        return np.sqrt(np.abs(np.diag(covariance)))[: len(self.fit.theta)]
 
 
 def estimate(
@@ -95,7 +79,7 @@ def run_estimation(
         raise InputError("payoff: 'discount' names the estimated discount factor. Rename this parameter.")
     if game.types > 1 and options.first_stage.ccps is not None:
         raise InputError("estimation.first_stage.ccps: each type has its own, which EM estimates. Remove this setting.")
-    names, shared = choose_methods(game, methods), Clock()
+    names, kind, shared = choose_methods(game, methods), kind_of_errors(game, options), Clock()
     with shared.on("first_stage"), task("First stage"):
         problem = Problem.prepare(game, panel, options, jobs)
         problem.choices.policy  # noqa: B018 - evaluated here so that its time counts as the first stage's
@@ -103,16 +87,24 @@ def run_estimation(
         check_model(problem)
         sample = _describe_sample(problem)
     runs = [_run_method(name, problem, Clock(shared)) for name in names]
-    if options.se == "bootstrap":
-        _add_bootstrap(problem, [run for run in runs if run.converged])
-    messages = _sample_warnings(problem, sample)
+    fits = {run.method: run.fit for run in runs if run.fit is not None and run.fit.converged}
+    errors = dict(zip(fits, standard_errors(problem, list(fits.values()), kind), strict=True))
+    messages = advice.sample_warnings(problem, sample)
     for run in runs:
-        if run.converged:
-            run.warnings += run.checks.warnings(game.parameters.names, run.yardstick)
+        if run.method in fits:
+            run.errors = errors[run.method]
+            run.warnings += run.errors.warnings
+            run.warnings += run.checks.warnings(game.parameters.names, advice.yardstick(fits[run.method], run.errors))
         messages += [f"{run.method}: {message}" for message in run.warnings]
-    messages += _disagreements(game, [run for run in runs if run.converged])
-    results = tuple(_result(problem, run) for run in runs)
-    return Results(results=results, warnings=tuple(messages), sample=sample, first_stage=problem.choices.description)
+    if best := advice.recommend(game, fits):
+        messages += advice.disagreements(game, best, fits, errors)
+    return Results(
+        results=tuple(_result(problem, run) for run in runs),
+        recommended=best,
+        warnings=tuple(messages),
+        sample=sample,
+        first_stage=problem.choices.description,
+    )
 
 
 def _run_method(name: str, problem: Problem, seconds: Clock) -> _Run:
@@ -126,31 +118,11 @@ def _run_method(name: str, problem: Problem, seconds: Clock) -> _Run:
                 run.warnings.append(f"did not converge: {run.fit.failure}")
             elif problem.options.checks:
                 with seconds.on("checks"):
+                    run.details["fit"] = model_fit(problem, run.fit)
                     run.checks = run_checks(problem, run.fit)
     except (ConvergenceError, np.linalg.LinAlgError) as error:
-        run.warnings.append(f"{'its checks failed' if run.converged else 'did not converge'}: {error}")
+        run.warnings.append(f"{'did not converge' if run.fit is None else 'its checks failed'}: {error}")
     return run
-
-
-def _add_bootstrap(problem: Problem, runs: list[_Run]) -> None:
-    if problem.sample.panel.n_markets < 2:
-        for run in runs:
-            run.warnings.append("there are no standard errors, because one market cannot be resampled.")
-        return
-    clock = Clock()
-    with clock.on("inference"):
-        all_draws = bootstrap(problem, [run.fit for run in runs if run.fit]) if runs else []
-    for run, draws in zip(runs, all_draws, strict=True):
-        good = draws[np.isfinite(draws).all(axis=1)]
-        run.seconds |= clock
-        run.details["bootstrap"] = {"draws": len(draws), "failed": len(draws) - len(good)}
-        if len(good) > 1:
-            run.covariance = np.atleast_2d(np.cov(good, rowvar=False))
-        if len(good) < len(draws):
-            run.warnings.append(
-                f"{len(draws) - len(good)} of {len(draws)} bootstrap draws failed and were left out, so the standard "
-                f"errors {'may be too small' if len(good) > 1 else 'are missing'}."
-            )
 
 
 def _describe_sample(problem: Problem) -> dict[str, Any]:
@@ -165,40 +137,9 @@ def _describe_sample(problem: Problem) -> dict[str, Any]:
     }
 
 
-def _sample_warnings(problem: Problem, sample: dict[str, Any]) -> list[str]:
-    found = []
-    if not problem.choices.converged:
-        found.append("first stage: it did not converge. Lower its degree or raise its `ridge`.")
-    if sample["separated_states"]:
-        found.append(
-            f"first stage: perfect separation in {sample['separated_states']:,} visited states. Their probabilities "
-            "rest on the ridge penalty, and so do the two-step estimates."
-        )
-    found += [
-        f"first stage: {count} rows of the transition of '{name}' have no data. They borrow from other periods or "
-        "actions, or else stay put."
-        for name, count in problem.unseen_rows.items()
-        if count
-    ]
-    return found
-
-
-def _disagreements(game: Game, runs: list[_Run]) -> list[str]:
-    found = []
-    for first, second in combinations(runs, 2):
-        assert first.fit and second.fit
-        ratios = np.abs(first.fit.theta - second.fit.theta) / np.maximum(first.yardstick, second.yardstick)
-        if ratios[worst := int(ratios.argmax())] > _DISAGREEMENT:
-            found.append(
-                f"{first.method} and {second.method} disagree: {game.parameters.names[worst]} is "
-                f"{first.fit.theta[worst]:.4g} against {second.fit.theta[worst]:.4g}, {ratios[worst]:.1f} standard "
-                "errors apart."
-            )
-    return found
-
-
 def _result(problem: Problem, run: _Run) -> Result:
     parameters, fit = problem.game.parameters, run.fit
+    run.seconds |= run.errors.seconds
     total = sum(run.seconds.values())
     seconds = {"first_stage": 0.0, "design": 0.0, "second_stage": 0.0} | run.seconds | (fit.seconds if fit else {})
     del seconds["fit"]
@@ -217,11 +158,12 @@ def _result(problem: Problem, run: _Run) -> Result:
     return replace(
         result,
         estimates=parameters.named(fit.theta) | fit.extras,
-        covariance=run.covariance,
+        covariance=run.errors.covariance,
+        se=run.errors.kind,
         loglik=fit.loglik,
         n_obs=round(fit.data.counts.sum()),
         converged=fit.converged,
         iterations=fit.iterations,
         residual=fit.residual,
-        details=fit.details | run.checks.details | run.details,
+        details=fit.details | run.checks.details | run.errors.details | run.details,
     )

@@ -68,7 +68,14 @@ class Options(Settings):
     tolerance: float = Field(default=1e-8, gt=0, le=1e-2, description="a positive number no larger than 0.01")
     max_iterations: int | None = Field(default=None, ge=1, description="a positive whole number")
     relaxation: float = Field(default=1.0, gt=0, le=1, description="a number above 0 and at most 1")
-    se: Literal["bootstrap", "none"] = Field(default="bootstrap", description="'bootstrap' or 'none'")
+    start: float | dict[str, Any] | None = Field(default=None, description="a number, or a table of parameter values")
+    ending_degree: int | None = Field(default=None, ge=1, le=6, description="a whole number from 1 to 6")
+    distance_weights: Literal["efficient", "identity"] = Field(
+        default="efficient", description="'efficient' or 'identity'"
+    )
+    se: Literal["auto", "analytic", "bootstrap", "hessian", "opg", "none"] = Field(
+        default="auto", description="'auto', 'analytic', 'bootstrap', 'hessian', 'opg' or 'none'"
+    )
     draws: int = Field(default=200, ge=2, le=1_000_000, description="a whole number from 2 to 1,000,000")
     seed: int = Field(default=0, ge=0, description="a whole number that is not negative")
     checks: bool = Field(default=True, description="true or false")

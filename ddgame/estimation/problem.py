@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ddgame.errors import DdgameError, located
 from ddgame.estimation.first_stage.choices import Choices, Frequencies, Given
 from ddgame.estimation.first_stage.polynomial import Search
 from ddgame.estimation.first_stage.transitions import Transitions
@@ -42,9 +43,8 @@ class Problem:
         sample = Sample(game, panel)
         transitions = Transitions(game, sample)
         game, unseen = transitions.fit(sample.market_weights)
-        return Problem(
-            game, sample, _fit_choices(game, sample, options.first_stage), transitions, unseen, options, jobs
-        )
+        choices = _fit_choices(game, sample, options.first_stage)
+        return Problem(game, sample, choices, transitions, unseen, options, jobs, _given_start(game, options))
 
     @property
     def policy(self) -> Array:
@@ -56,6 +56,18 @@ class Problem:
         sample = self.sample.reweighted(market_weights)
         game, _ = self.transitions.fit(market_weights)
         return replace(self, game=game, sample=sample, choices=self.choices.refit(sample), jobs=1)
+
+
+def _given_start(game: Game, options: Options) -> Array | None:
+    start, zeros = options.start, np.zeros(len(game.parameters.names))
+    with located("estimation.start"):
+        return (
+            None
+            if start is None
+            else game.parameters.vector(start, zeros)
+            if isinstance(start, dict)
+            else zeros + start
+        )
 
 
 def _fit_choices(game: Game, sample: Sample, settings: FirstStage) -> Choices:
@@ -80,6 +92,34 @@ class Clock(dict[str, float]):
 
 
 @dataclass(frozen=True, eq=False)
+class Equations:
+    """The equations that an estimate solves, for analytic standard errors.
+
+    Attributes
+    ----------
+    point
+        ``θ``, followed by any coefficients that were estimated jointly with it.
+    total
+        The equations' value in a slightly changed problem, or at a nearby point.
+    data
+        A likelihood whose scores are each choice's own part of the equations.
+    slope
+        Minus their derivative at ``point``, if it has a closed form.
+    uses_choices
+        Whether they depend on the first stage's choice probabilities.
+    """
+
+    problem: Problem
+    point: Array
+    total: Callable[[Problem, Array], Array]
+    data: ChoiceData | None
+    slope: Array | None = None
+    uses_choices: bool = False
+    is_likelihood: bool = False
+    ridge: Array | float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
 class Fit:
     """One estimator's answer.
 
@@ -95,6 +135,8 @@ class Fit:
         Estimates outside ``θ``: the types' shares and the discount factor.
     details
         Facts for the output that only some estimators have.
+    policy, posterior
+        The fitted equilibrium, if the method finds one; and each type's probability for each market.
     held
         If the discount factor was estimated, the problem and the fit with it held at its estimate.
     """
@@ -110,6 +152,9 @@ class Fit:
     extras: dict[str, float] = field(default_factory=dict)
     details: dict[str, Any] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+    equations: Equations | None = None
+    policy: Array | None = None
+    posterior: Array | None = None
     held: "tuple[Problem, Fit] | None" = None
 
     @property
@@ -123,3 +168,12 @@ class Fit:
 
 
 Estimator = Callable[[Problem], Fit]
+
+
+def attempt(estimator: Estimator, problem: Problem) -> Fit | None:
+    """The fit if it converged. For one run of many, whose caller counts the failures."""
+    try:
+        fit = estimator(problem)
+    except (DdgameError, np.linalg.LinAlgError):
+        return None
+    return fit if fit.converged else None

@@ -5,7 +5,9 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy.special import ndtri
 
+from ddgame.errors import InputError
 from ddgame.numerics.arrays import Array
 
 if TYPE_CHECKING:
@@ -20,6 +22,8 @@ class Result:
     ----------
     covariance
         In the order of ``estimates``; ``None`` without standard errors.
+    se
+        The form of the standard errors.
     loglik, n_obs
         The sum over the choices that the method used, and their number.
     converged, iterations, residual
@@ -33,6 +37,7 @@ class Result:
     method: str
     estimates: dict[str, float]
     covariance: Array | None = field(default=None, repr=False)
+    se: str = "none"
     loglik: float
     n_obs: int
     converged: bool
@@ -47,17 +52,31 @@ class Result:
             return None
         return dict(zip(self.estimates, map(float, np.sqrt(np.diag(self.covariance))), strict=True))
 
-    def table(self) -> "pd.DataFrame":
-        """One row per parameter: ``method``, ``parameter``, ``estimate``, ``std_error`` and ``converged``."""
+    def conf_int(self, level: float = 0.95) -> dict[str, tuple[float, float]] | None:
+        """Normal confidence intervals, or ``None`` without standard errors."""
+        if not 0 < level < 1:
+            raise InputError("level: give a number between 0 and 1, such as 0.95.")
+        if (errors := self.std_errors) is None:
+            return None
+        width = float(ndtri((1 + level) / 2))
+        return {
+            name: (value - width * errors[name], value + width * errors[name]) for name, value in self.estimates.items()
+        }
+
+    def table(self, level: float = 0.95) -> "pd.DataFrame":
+        """One row per parameter: method, parameter, estimate, std_error, ci_low, ci_high and converged."""
         import pandas as pd
 
         errors = self.std_errors or dict.fromkeys(self.estimates, np.nan)
+        low, high = zip(*(self.conf_int(level) or dict.fromkeys(errors, (np.nan, np.nan))).values(), strict=True)
         return pd.DataFrame(
             {
                 "method": self.method,
                 "parameter": list(self.estimates),
                 "estimate": list(self.estimates.values()),
                 "std_error": list(errors.values()),
+                "ci_low": low,
+                "ci_high": high,
                 "converged": self.converged,
             }
         )
@@ -69,6 +88,8 @@ class Results(Mapping[str, Result]):
 
     Attributes
     ----------
+    recommended
+        The method to report; ``None`` if none converged.
     sample
         The panel's size, what was dropped from it, and how it covers the states.
     first_stage
@@ -78,6 +99,7 @@ class Results(Mapping[str, Result]):
     """
 
     results: tuple[Result, ...]
+    recommended: str | None
     warnings: tuple[str, ...]
     sample: dict[str, Any]
     first_stage: str
@@ -96,8 +118,8 @@ class Results(Mapping[str, Result]):
     def converged(self) -> bool:
         return all(result.converged for result in self.results)
 
-    def table(self) -> "pd.DataFrame":
+    def table(self, level: float = 0.95) -> "pd.DataFrame":
         """Every method's `Result.table`, stacked."""
         import pandas as pd
 
-        return pd.concat([result.table() for result in self.results], ignore_index=True)
+        return pd.concat([result.table(level) for result in self.results], ignore_index=True)

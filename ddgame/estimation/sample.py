@@ -1,5 +1,6 @@
 """A panel reduced to counts. Every estimator works on these, so its cost does not grow with the rows."""
 
+from collections.abc import Sequence
 from copy import copy
 from typing import Self
 
@@ -55,6 +56,9 @@ class Sample:
         self.cells = [Cells(space, part) for part in np.split(numbers, self._bounds[1:-1])]
         #: The states of the cells of all periods in turn.
         self.all_cells = self.cells[0] if len(self.cells) == 1 else Cells(space, numbers)
+        #: The cell of each row's each player; past the last cell if the row has no usable choice.
+        self.row_cells = np.full(panel.action.shape, len(unique))
+        self.row_cells[seen] = cell[:, None]
         row, player = np.nonzero(panel.usable[seen])
         shape = (game.n_actions, game.n_players, len(unique))
         events = (panel.action[seen[row], player] * game.n_players + player) * len(unique) + cell[row]
@@ -79,6 +83,15 @@ class Sample:
         """``(T, N, L, z…, Ω)``, such as a policy, at the cells: ``(L, N, n)``."""
         parts = [cells.take_columns(np.moveaxis(each, 0, -2)) for cells, each in zip(self.cells, fields, strict=False)]
         return np.concatenate(parts, axis=1).swapaxes(1, 2)
+
+    def market_totals(self, values: Array, players: Sequence[int] | None = None) -> Array:
+        """``(markets, K)``: each market's sum of ``values`` ``(A, players · n, K)``, given at the first cells."""
+        everyone = list(range(self.counts.shape[1]) if players is None else players)
+        full = np.zeros((*self.counts.shape, values.shape[-1]))
+        full[:, everyone, : values.shape[1] // len(everyone)] = values.reshape(
+            len(values), len(everyone), -1, values.shape[-1]
+        )
+        return self.choices.by_market @ full.reshape(-1, values.shape[-1])
 
     def coverage(self, game: Game) -> dict[str, int]:
         """How thinly the panel covers the states. Each period of a non-stationary game has its own states."""

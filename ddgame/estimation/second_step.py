@@ -47,6 +47,11 @@ def cell_likelihood(problem: Problem, regressors: Array, offset: Array) -> Choic
     )
 
 
+def tangent_likelihood(problem: Problem, slopes: Array, gaps: Array, point: Array) -> ChoiceData:
+    """The likelihood of gaps that equal ``gaps`` at ``point``, and move from there along ``slopes``."""
+    return cell_likelihood(problem, slopes, gaps - slopes @ point)
+
+
 def maximise(problem: Problem, data: ChoiceData, start: Array | None, check: bool = True) -> tuple[ChoiceFit, str]:
     """Fit the second step, and say why it failed if it did.
 
@@ -62,29 +67,16 @@ def maximise(problem: Problem, data: ChoiceData, start: Array | None, check: boo
     if check:
         check_sample(data, names)
     fit = fit_choice(data, start)
-    if (check or not fit.converged) and len(flat := flat_directions(data, fit.information)):
-        return fit, (
-            f"the choices are perfectly separated along {', '.join(involved(flat, names))}, so the likelihood has no "
-            "maximum. Fix or drop a parameter, or share it between players."
-        )
+    if (check or not fit.converged) and (reason := separation(problem, data, fit.information)):
+        return fit, reason
     return fit, "" if fit.converged else f"the second step still moved by {fit.residual:.1e} when it stopped."
 
 
-def market_scores(problem: Problem, data: ChoiceData, theta: Array, players: Sequence[int] | None = None) -> Array:
-    """``(markets, P)``: each market's part of the gradient. ``data`` covers these ``players``, or all, in turn."""
-    sample, each = problem.sample, choice_scores(data, theta)
-    players = range(problem.game.n_players) if players is None else players
-    scores = np.zeros((*sample.counts.shape, each.shape[-1]))
-    scores[:, list(players), : each.shape[1] // len(players)] = each.reshape(
-        len(each), len(players), -1, each.shape[-1]
+def separation(problem: Problem, data: ChoiceData, information: Array) -> str:
+    """Why the likelihood has no maximum, if perfect separation is the reason."""
+    if not (np.isfinite(information).all() and len(flat := flat_directions(data, information))):
+        return ""
+    return (
+        f"the choices are perfectly separated along {', '.join(involved(flat, problem.game.parameters.names))}, so "
+        "the likelihood has no maximum. Fix or drop a parameter, or share it between players."
     )
-    return sample.choices.by_market @ scores.reshape(-1, each.shape[-1])
-
-
-def choice_scores(data: ChoiceData, theta: Array) -> Array:
-    """``(A, n, P)``: the gradient of the log probability of each action in each cell that has counts."""
-    gaps, counted = data.gaps(theta), data.counts.any(axis=0)
-    slopes = np.stack([data.link.derivatives(gaps, unit[:, None] * counted)[0] for unit in np.eye(len(data.counts))])
-    if data.regressors.ndim == 2:
-        return np.einsum("adn,nk->andk", slopes, data.regressors).reshape(*data.counts.shape, -1)
-    return np.einsum("adn,dnk->ank", slopes, data.regressors)

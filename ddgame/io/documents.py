@@ -12,6 +12,7 @@ from ddgame.equilibrium.solve import Equilibrium
 from ddgame.estimation.result import Result, Results
 from ddgame.model.game import Game
 from ddgame.numerics.arrays import Array
+from ddgame.studies.counterfactual import Counterfactual
 from ddgame.studies.diagnose import Diagnosis
 from ddgame.studies.montecarlo import MonteCarlo
 
@@ -38,6 +39,7 @@ def results_document(results: Results) -> Document:
     return {
         "warnings": results.warnings,
         "results": [_result_document(result) for result in results.results],
+        "recommended": results.recommended,
         "first_stage": results.first_stage,
         "sample": results.sample,
         "truth": results.truth,
@@ -46,7 +48,8 @@ def results_document(results: Results) -> Document:
 
 def _result_document(result: Result) -> Document:
     fields = ("method", "estimates", "std_errors", "loglik", "n_obs", "converged", "iterations", "residual", "seconds")
-    return {name: getattr(result, name) for name in fields} | result.details
+    inference = {"se": result.se, "conf_int": result.conf_int(), "covariance": result.covariance}
+    return {name: getattr(result, name) for name in fields} | inference | result.details
 
 
 def state_columns(game: Game) -> dict[str, Array]:
@@ -80,6 +83,8 @@ def _equilibrium_document(equilibrium: Equilibrium) -> Document:
         "residual": equilibrium.residual,
         "converged": equilibrium.converged,
         "iterations": equilibrium.iterations,
+        "stable": equilibrium.stable,
+        "spectral_radius": equilibrium.spectral_radius,
         "mean_players": means[0],
         "distribution": np.atleast_2d(equilibrium.distribution)[0],
     }
@@ -98,3 +103,19 @@ def montecarlo_document(studies: Sequence[MonteCarlo]) -> Document:
         for each in studies
     ]
     return {"reps": len(studies[0].estimates), "truth": studies[0].truth, "results": results}
+
+
+def counterfactual_document(found: Counterfactual, source: str) -> Document:
+    by_period: dict[int | str, Document] = {}
+    for record in found.records():
+        by_period.setdefault(record.pop("period"), {})[record.pop("measure")] = record
+    return {
+        "warnings": found.warnings,
+        "baseline": source,
+        "converged": True,
+        "residual": found.residual,
+        "draws": {"draws": found.draws, "failed": found.failed_draws},
+        "steady_state": by_period.pop("steady state", None),
+        "start": found.start,
+        "path": [{"period": period} | measures for period, measures in by_period.items()],
+    }

@@ -3,27 +3,32 @@
 import json
 import tomllib
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ddgame.equilibrium.search import solve
 from ddgame.equilibrium.simulate import check_panel_size, draw_panel
-from ddgame.equilibrium.solve import Equilibrium, require_converged, solve
+from ddgame.equilibrium.solve import Equilibrium, require_converged
 from ddgame.errors import Faults, InputError, located
+from ddgame.estimation.driver import run_estimation
+from ddgame.estimation.inference.errors import kind_of_errors
 from ddgame.estimation.methods import choose_methods
 from ddgame.estimation.options import FirstStage, Options
 from ddgame.estimation.problem import Problem
+from ddgame.estimation.result import Results
 from ddgame.io import schema
 from ddgame.io.expressions import Expression
 from ddgame.io.files import read_bytes
 from ddgame.io.game_tables import build_game
+from ddgame.io.hypotheses import read_hypothesis, wald_test
 from ddgame.model.game import Game
 from ddgame.model.panel import Panel
 from ddgame.numerics.arrays import Array
-from ddgame.numerics.parallel import single_threaded
+from ddgame.numerics.parallel import resolve_jobs, single_threaded
 from ddgame.studies.montecarlo import Experiment, true_values
 
 MAX_SCENARIO_BYTES = 16 << 20
@@ -50,6 +55,8 @@ class Scenario:
     _ccps: str | None = field(repr=False)
     _simulate: schema.SimulateTable | None = field(repr=False)
     _data: schema.DataTable | None = field(repr=False)
+    _tests: tuple[str, ...] = field(repr=False)
+    _counterfactual: schema.CounterfactualTable = field(repr=False)
     _jobs: int | None = field(repr=False, default=None)
 
     @cached_property
@@ -97,9 +104,47 @@ class Scenario:
 
     @cached_property
     def _equilibria(self) -> list[Equilibrium]:
-        values = self._true_values()
+        """The equilibrium that is played in each type of market."""
+        values, size = self._true_values(), self._simulate
         with located(self.path):
-            return require_converged(solve(self.game, values, jobs=self._jobs))
+            if size is None or size.equilibrium is None:
+                return require_converged(solve(self.game, values, jobs=self._jobs))
+            found = require_converged(solve(self.game, values, starts=size.starts, jobs=self._jobs))
+            by_type = [[each for each in found if each.market_type == kind] for kind in range(self.game.types)]
+            if size.equilibrium > (count := min(map(len, by_type))):
+                raise InputError(
+                    f"simulate.equilibrium: {size.starts} starts found {count}. Pick one of those, or raise `starts`."
+                )
+            return [each[size.equilibrium - 1] for each in by_type]
+
+    def _estimate(
+        self, data: Path | None, methods: Sequence[str] = (), tests: Sequence[str] = (), panel: Panel | None = None
+    ) -> Results:
+        """What `ddgame estimate` does."""
+        game, tests = self.game, tests or self._tests
+        with located(self.path):
+            chosen = choose_methods(game, methods or self.methods)
+            kind_of_errors(game, self._options)
+            for hypothesis in tests:
+                read_hypothesis(
+                    hypothesis,
+                    [
+                        *game.parameters.names,
+                        *game.parameters.share_names,
+                        *["discount"] * self._options.estimate_discount,
+                    ],
+                )
+        panel, options = panel or self.panel(data), self.options
+        with located(self.path):
+            results = run_estimation(game, panel, chosen, options, resolve_jobs(self._jobs))
+            for result in results.results:
+                if tests and result.covariance is not None:
+                    result.details["tests"] = [asdict(wald_test(result, hypothesis)) for hypothesis in tests]
+                elif tests:
+                    results = replace(
+                        results, warnings=(*results.warnings, f"{result.method}: no standard errors, so no Wald tests.")
+                    )
+        return results if data is not None or self._has_data else replace(results, truth=self._truth())
 
     def _truth(self) -> dict[str, float]:
         parameters, values = self.game.parameters, self._true_values()
@@ -128,10 +173,15 @@ class Scenario:
             problem = Problem.prepare(game, panel, options, 1)
             return problem.game, problem.policy
 
-    def _overridden(self, jobs: int | None = None, seed: int | None = None, **options: Any) -> "Scenario":
+    def _overridden(self, jobs: int | None = None, equilibrium: int | None = None, **options: Any) -> "Scenario":
         """The scenario under a command's flags. ``None`` means that a flag was not given."""
-        given = {name: value for name, value in (options | {"seed": seed}).items() if value is not None}
-        simulate = self._simulate.replace(seed=seed) if self._simulate and seed is not None else self._simulate
+        given = {name: value for name, value in options.items() if value is not None}
+        drawn = {
+            name: value
+            for name, value in {"seed": given.get("seed"), "equilibrium": equilibrium}.items()
+            if value is not None
+        }
+        simulate = self._simulate and self._simulate.replace(**drawn)
         return replace(self, _options=self._options.replace(**given), _simulate=simulate, _jobs=jobs)
 
     def _stored_ccps(self, path: Path) -> Array:
@@ -178,8 +228,13 @@ def _build(path: Path, document: dict[str, Any]) -> Scenario:
         simulate = None if tables.simulate is None else schema.SimulateTable.from_table(tables.simulate)
     with faults.at("data."):
         data = None if tables.data is None else schema.DataTable.from_table(tables.data)
+    with faults.at("counterfactual."):
+        counterfactual = schema.CounterfactualTable.from_table(tables.counterfactual)
     settings = dict(tables.estimation)
     methods, first_stage, ccps = settings.pop("methods", []), FirstStage(), None
+    tests = settings.pop("tests", [])
+    if not isinstance(tests, list) or not all(isinstance(test, str) for test in tests):
+        faults.add('estimation.tests: give a list of equations in quotes, such as ["rn = 0"].')
     with faults.at("estimation.first_stage"):
         first_stage, ccps = _first_stage(settings.pop("first_stage", {}))
     with faults.at("estimation."):
@@ -202,6 +257,8 @@ def _build(path: Path, document: dict[str, Any]) -> Scenario:
         _ccps=ccps,
         _simulate=simulate,
         _data=data,
+        _tests=tuple(tests),
+        _counterfactual=counterfactual,
     )
 
 

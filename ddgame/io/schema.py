@@ -21,6 +21,7 @@ class ScenarioTables(Settings):
     simulate: Table | None = Field(default=None, description="a [simulate] table")
     data: Table | None = Field(default=None, description="a [data] table")
     estimation: Table = Field(default={}, description="an [estimation] table")
+    counterfactual: Table = Field(default={}, description="a [counterfactual] table")
 
 
 class ModelTable(Settings):
@@ -93,6 +94,21 @@ class SimulateTable(Settings):
     markets: int = Field(ge=1, description="a positive whole number")
     periods: int = Field(ge=1, description="a positive whole number")
     seed: int = Field(default=0, ge=0, description="a whole number that is not negative")
+    equilibrium: int | None = Field(
+        default=None, ge=1, description="its number in the list from `ddgame solve --starts`"
+    )
+    starts: int = Field(default=300, ge=1, le=1_000_000, description="a whole number from 1 to 1,000,000")
+
+
+class CounterfactualTable(Settings):
+    parameters: Table = Field(default={}, description="a table of new values")
+    scale: Table = Field(default={}, description="a table of factors")
+    shift: Table = Field(default={}, description="a table of amounts to add")
+    discount: float | None = Field(default=None, description="a number such as 0.9")
+    transitions: Table = Field(default={}, description="a table with a new transition for each state that changes")
+    remove: list[str | int] = Field(default=[], description="a list of players")
+    periods: int = Field(default=20, ge=1, description="a positive whole number")
+    baseline: Literal["estimates", "parameters"] | None = Field(default=None, description="'estimates' or 'parameters'")
 
 
 class DataTable(Settings):

@@ -56,7 +56,9 @@ class Game:
     finite_horizon: bool = False
     types: int = 1
     _matrices: dict[str, Array | None] = field(init=False, repr=False, default_factory=dict)
-    _tables: dict[tuple[int, int], list[TermTable]] = field(init=False, repr=False, default_factory=dict)
+    _tables: dict[tuple[int, int, frozenset[int]], list[TermTable]] = field(
+        init=False, repr=False, default_factory=dict
+    )
 
     def __post_init__(self) -> None:
         check_counts(self.n_players, self.periods, self.types)
@@ -112,6 +114,11 @@ class Game:
         return (*self.exogenous, *self.own)
 
     @property
+    def lag_state(self) -> int | None:
+        """Which own state is the player's last action, if any is."""
+        return next((index for index, state in enumerate(self.own) if state.is_last_action), None)
+
+    @property
     def shock_law(self) -> Shocks:
         return SHOCKS[self.shocks]
 
@@ -132,7 +139,7 @@ class Game:
     def dependence(self) -> Dependence:
         used = [self.variables[name] for term in self.payoffs for name in names_in(term.formula)]
         controlled = [
-            state.transition.estimated or bool(np.ptp(self._known(state), axis=1).any()) for state in self.own
+            state.transition.estimated or bool(np.ptp(self.all_matrices(state), axis=1).any()) for state in self.own
         ]
         return Dependence(self.n_players, used, controlled)
 
@@ -148,7 +155,7 @@ class Game:
 
     def matrices(self, state: State, period: int) -> Array:
         """``(A or 1, n, n)``: one variable's transition from ``period`` to the next."""
-        matrices = self._known(state)
+        matrices = self.all_matrices(state)
         return matrices[min(period, len(matrices) - 1)]
 
     def chains(self, period: int) -> tuple[Array, ...]:
@@ -164,29 +171,44 @@ class Game:
 
         return reduce(combine, (self.matrices(state, period) for state in self.own), np.ones((self.n_actions, 1, 1)))
 
-    def payoff_tables(self, player: int, period: int) -> list[TermTable]:
-        """Each term's values for one player in one period."""
-        if (player, period) not in self._tables:
-            self._tables[player, period] = [
-                tabulate(term, self.actions, self.variables, self.space, player, period)
+    def payoff_tables(self, player: int, period: int, absent: frozenset[int] = frozenset()) -> list[TermTable]:
+        """Each term's values for one player in one period, counting no player who is ``absent``."""
+        if (player, period, absent) not in self._tables:
+            variables = self.variables.without(absent)
+            self._tables[player, period, absent] = [
+                tabulate(term, self.actions, variables, self.space, player, period)
                 if period == 0 or "t" in names_in(term.formula)
-                else self.payoff_tables(player, 0)[index]
+                else self.payoff_tables(player, 0, absent)[index]
                 for index, term in enumerate(self.payoffs)
             ]
-        return self._tables[player, period]
+        return self._tables[player, period, absent]
 
     def with_transitions(self, matrices: Mapping[str, Array]) -> Self:
         """The same game with estimates ``(T or 1, A or 1, n, n)`` for the transitions that it leaves to the panel."""
-        game = copy(self)
-        object.__setattr__(game, "_matrices", self._matrices | dict(matrices))
-        return game
+        return self._changed(_matrices=self._matrices | dict(matrices))
 
     def with_discount(self, discount: float) -> Self:
-        game = copy(self)
-        object.__setattr__(game, "discount", discount)
+        return self._changed(discount=discount)
+
+    def with_payoff_tables(self, tables: Mapping[tuple[int, int], list[TermTable]]) -> Self:
+        """The game whose payoffs, by player and period, are these tables. All their coefficients must be fixed."""
+        keyed = {(*key, frozenset[int]()): value for key, value in tables.items()}
+        game = self._changed(_tables=keyed, types=1, parameters=Parameters([], self.player_names, 1))
+        vars(game).pop("dependence", None)
         return game
 
-    def _known(self, state: State) -> Array:
+    def over_periods(self, periods: int) -> Self:
+        """A stationary game, with its periods told apart."""
+        return self._changed(periods=periods)
+
+    def _changed(self, **changes: object) -> Self:
+        """A copy that keeps the checks and tables already made."""
+        game = copy(self)
+        vars(game).update(changes)
+        return game
+
+    def all_matrices(self, state: State) -> Array:
+        """``(T or 1, A or 1, n, n)``: one variable's transition in every period."""
         if (matrices := self._matrices[state.name]) is None:
             raise InputError(
                 f"{state.key}.transition: it is left to be estimated, so the game cannot be solved or simulated. "

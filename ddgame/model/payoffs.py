@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ddgame.errors import InputError, located
 from ddgame.model.states import StateSpace
-from ddgame.model.variables import Variable, Variables
+from ddgame.model.variables import Variables
 from ddgame.numerics.arrays import Array
 
 Formula = Callable[..., ArrayLike] | float
@@ -122,8 +122,10 @@ def tabulate(
         chosen = {name: variable for name, variable in used.items() if variable.kind == "action"}
         states = {name: variables.field(used[name], player, period) for name in used if name not in chosen}
 
+        counted = [(each.index, variables.players(each, player)) for each in chosen.values()]
+
         def steps_of(who: int) -> tuple[Outcome, ...]:
-            return tuple(_step(list(chosen.values()), who, d, player, space.n_players) for d in range(len(actions)))
+            return tuple(tuple(int(d == index and who in whom) for index, whom in counted) for d in range(len(actions)))
 
         rivals = tuple(j for j in range(space.n_players) if j != player and any(map(any, steps_of(j))))
         tally = RivalTally(rivals, tuple(map(steps_of, rivals)), len(chosen))
@@ -133,7 +135,3 @@ def tabulate(
             counts = dict(zip(chosen, map(float, add(outcome, steps_of(player)[action])), strict=True))
             fields[outcome] = evaluate(term.formula, states | counts, space)
     return TermTable(term, action, tally, fields)
-
-
-def _step(chosen: list[Variable], who: int, action: int, viewer: int, n_players: int) -> Outcome:
-    return tuple(int(each.index == action and who in each.players(viewer, n_players)) for each in chosen)

@@ -1,6 +1,7 @@
 """The names that a payoff or a first-stage term may use, and what each means to one player."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 from typing import Literal
 
@@ -17,12 +18,6 @@ class Variable:
     index: int = 0
     owner: Literal["self", "rivals"] | int = "self"
 
-    def players(self, viewer: int, n_players: int) -> list[int]:
-        """The players that the variable sums over, as ``viewer`` reads it."""
-        if self.owner == "rivals":
-            return [player for player in range(n_players) if player != viewer]
-        return [viewer if self.owner == "self" else self.owner]
-
 
 class Variables:
     """Resolves names, and lays the states' values over the grid."""
@@ -36,6 +31,7 @@ class Variables:
         own: Sequence[State],
     ) -> None:
         self._space, self._exogenous, self._own = space, exogenous, own
+        self._absent: frozenset[int] = frozenset()
         entries = [("t", Variable("period"))]
         entries += [(state.name, Variable("exogenous", k)) for k, state in enumerate(exogenous)]
         entries += [(state.name, Variable("own", k)) for k, state in enumerate(own)]
@@ -47,6 +43,19 @@ class Variables:
         self._meanings: dict[str, list[Variable]] = {}
         for name, variable in entries:
             self._meanings.setdefault(name, []).append(variable)
+
+    def without(self, absent: frozenset[int]) -> "Variables":
+        """The same names, with the ``absent`` players adding nothing to any of them."""
+        variables = copy(self)
+        variables._absent = absent
+        return variables
+
+    def players(self, variable: Variable, viewer: int) -> list[int]:
+        """The players that a variable sums over, as ``viewer`` reads it."""
+        if variable.owner == "self":
+            return [viewer]
+        named = set(range(self._space.n_players)) - {viewer} if variable.owner == "rivals" else {variable.owner}
+        return sorted(named - self._absent)
 
     def __getitem__(self, name: str) -> Variable:
         if name not in self._meanings:
@@ -62,5 +71,5 @@ class Variables:
             return period + 1.0
         if variable.kind == "exogenous":
             return space.along(variable.index, self._exogenous[variable.index].values)
-        points = space.own_points[variable.players(player, space.n_players), variable.index]
+        points = space.own_points[self.players(variable, player), variable.index]
         return space.along(-1, self._own[variable.index].values[points].sum(axis=0))

@@ -42,6 +42,21 @@ class ChoiceData:
             return coefficients.reshape(len(self.counts) - 1, -1) @ self.regressors.T
         return self.regressors @ coefficients
 
+    def slopes(self, directions: Array) -> Array:
+        """`slope` for each column of ``directions``: ``(A−1, n, columns)``."""
+        if self.regressors.ndim == 2:
+            return self.regressors @ directions.reshape(len(self.counts) - 1, -1, directions.shape[-1])
+        return self.regressors @ directions
+
+    def choice_scores(self, coefficients: Array) -> Array:
+        """``(A, n, K)``: the gradient of each action's log probability in each cell that has counts.
+
+        The regressors must be of the kind that shares its coefficients.
+        """
+        gaps, counted = self.gaps(coefficients), self.counts.any(axis=0)
+        pulls = np.stack([self.link.derivatives(gaps, unit[:, None] * counted)[0] for unit in np.eye(len(self.counts))])
+        return np.einsum("adn,dnk->ank", pulls, self.regressors)
+
     def gaps(self, coefficients: Array) -> Array:
         return self.slope(coefficients) + self.offset
 
@@ -147,7 +162,7 @@ def flat_directions(data: ChoiceData, information: Array) -> Array:
     Entries are in units of each regressor's length.
     """
     spread = data.gram(np.eye(len(data.counts) - 1)[:, :, None] * data.counts.sum(axis=0))
-    scale = np.sqrt(np.diag(spread))
+    scale = np.sqrt(np.maximum(np.diag(spread), 1e-100))
     units = np.outer(scale, scale)
     values, vectors = eigh(information / units, spread / units + 1e-14 * np.eye(len(scale)))
     return vectors.T[values < 1e-11]

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from math import prod
 
 import numpy as np
-from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh
+from scipy.sparse.linalg import ArpackError, ArpackNoConvergence, LinearOperator, eigs, eigsh
 
 from ddgame.errors import ConvergenceError
 from ddgame.numerics.arrays import largest
-from ddgame.numerics.linear import Operator
+from ddgame.numerics.linear import DIRECT_SIZE, Operator, form_matrix
 
 #: Up to this many rows, the largest row sum comes from visiting every row.
 EXACT_ROWS = 1024
@@ -61,3 +61,18 @@ class LinearMap:
     @staticmethod
     def _row_sums(rows: np.ndarray) -> np.ndarray:
         return np.abs(rows).sum(axis=-1).reshape(-1, rows.shape[-2]).sum(axis=0)
+
+
+def spectral_radius(operator: Operator, shape: tuple[int, ...]) -> float:
+    """The largest modulus of an eigenvalue, or NaN if Arnoldi's iteration fails. ``shape`` has no column axis."""
+    size = prod(shape)
+    if size <= DIRECT_SIZE:
+        return float(np.abs(np.linalg.eigvals(form_matrix(operator, shape))).max())
+    matrix = LinearOperator((size, size), lambda x: operator(x.reshape(*shape[:-1], 1, -1)), dtype=float)
+    start = np.random.default_rng(0).standard_normal(size)
+    if not np.any(matrix @ start):
+        return 0.0
+    try:
+        return float(np.abs(eigs(matrix, k=2, v0=start, tol=1e-5, return_eigenvectors=False)).max())
+    except ArpackError:
+        return np.nan

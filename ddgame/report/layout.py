@@ -8,11 +8,17 @@ import numpy as np
 from ddgame.equilibrium.solve import Equilibrium
 from ddgame.estimation.result import Result, Results
 from ddgame.io.documents import state_columns
+from ddgame.studies.counterfactual import Counterfactual
 from ddgame.studies.diagnose import Diagnosis, PlayerDiagnosis
 from ddgame.studies.montecarlo import MonteCarlo
 
 #: `solve` lists the choice probabilities of games with at most this many states.
 _LISTED_STATES = 32
+_ERROR_NOTES = {
+    "analytic": "Analytic standard errors, clustered by market.",
+    "hessian": "Standard errors from the Hessian.",
+    "opg": "Standard errors from the outer product of the scores.",
+}
 
 
 @dataclass(frozen=True)
@@ -51,7 +57,22 @@ def estimates_sheet(results: Results) -> Sheet:
     ]
     notes = [*sample_notes(results.sample), f"First stage: {results.first_stage}."]
     notes += [f"{result.method}: {note}" for result in columns if (note := " ".join(_method_notes(result)))]
+    if results.recommended and len(columns) > 1:
+        notes.append(f"Report the {results.recommended} column.")
     return Sheet("Estimates", ["parameter", *["truth"] * len(lead), *results], rows, summary, notes)
+
+
+def fit_sheets(results: Results) -> list[Sheet]:
+    """The recommended method's fit, if it was measured."""
+    if not results.recommended or not (fit := results[results.recommended].details.get("fit")):
+        return []
+    pairs = [(name, pair["observed"], pair["predicted"]) for name, pair in fit["totals"].items()]
+    structure = fit["markets_by_active_firms"]
+    if len(structure["observed"]) > 2:
+        counts = enumerate(zip(structure["observed"], structure["predicted"], strict=True))
+        pairs += [(f"markets with {n} active", *pair) for n, pair in counts if max(pair) >= 0.05]
+    rows = [[name, f"{observed:,.0f}", f"{predicted:,.1f}"] for name, observed, predicted in pairs]
+    return [Sheet(f"Fit of {results.recommended}, one period ahead", ["count", "observed", "predicted"], rows)]
 
 
 def sample_notes(sample: dict) -> list[str]:
@@ -84,6 +105,12 @@ def _method_notes(result: Result) -> list[str]:
     if neighbour := details.get("neighbour"):
         name, shift = max(neighbour["shift"].items(), key=lambda item: abs(item[1] or 0.0))
         notes.append(f"Under {neighbour['first_stage']} the largest move is {number(shift)}, in {name}.")
+    notes += [_ERROR_NOTES[result.se]] if result.se in _ERROR_NOTES else []
+    notes += [
+        f"Wald test of {test['hypothesis']}: chi-square({test['df']}) = {test['statistic']:.2f}, "
+        f"p = {test['p_value']:.3g}."
+        for test in details.get("tests", [])
+    ]
     if draws := details.get("bootstrap"):
         notes.append(f"Standard errors from {draws['draws']:,} market bootstrap draws, {draws['failed']:,} failed.")
     return notes
@@ -97,6 +124,9 @@ def equilibrium_sheets(equilibria: Sequence[Equilibrium]) -> list[Sheet]:
         rows = [[label, *map(number, mean)] for label, mean in zip(labels, means, strict=True)]
         status = "Converged" if equilibrium.converged else "NOT CONVERGED"
         note = f"{status}: residual {equilibrium.residual:.1e} after {equilibrium.iterations} iterations."
+        if equilibrium.stable is not None and game.n_players > 1:
+            kind = "Stable" if equilibrium.stable else "Unstable"
+            note += f" {kind} under best responses (spectral radius {equilibrium.spectral_radius:.3f})."
         title = f"Equilibrium {index}" if game.types == 1 else f"Equilibrium of type {equilibrium.market_type + 1}"
         sheets.append(Sheet(title, ["mean players", *game.actions], rows, notes=[note]))
         if game.stationary and game.n_states <= _LISTED_STATES:
@@ -162,3 +192,31 @@ def montecarlo_sheets(studies: Sequence[MonteCarlo]) -> list[Sheet]:
         note = f"{reps:,} replications, {study.failures:,} failed, {study.seconds.mean():.3g} seconds each."
         sheets.append(Sheet(study.method, header, rows, notes=[note]))
     return sheets
+
+
+def counterfactual_sheets(found: Counterfactual, source: str) -> list[Sheet]:
+    def row(label: str, record: dict) -> list[str]:
+        ends = number(record["ci_low"]), number(record["ci_high"])
+        interval = ["-" if "-" in ends else f"[{', '.join(ends)}]"] * (found.draws > 0)
+        return [
+            label,
+            *(number(round(record[name], 10)) for name in ("baseline", "counterfactual", "change")),
+            *interval,
+        ]
+
+    records, header = found.records(), ["baseline", "counterfactual", "change", *["95% interval"] * (found.draws > 0)]
+    path = [each for each in records if each["measure"] == "firms" and each["period"] != "steady state"]
+    shown = [row(str(each["period"]), each) for each in path if each["period"] in (1, 2, 3, 5, 10, 20, 50, len(path))]
+    last = found.periods[-1]
+    notes = [f"Baseline: {source}. Equilibrium residual: {found.residual:.1e}."]
+    notes += [f"Intervals from {found.draws:,} draws of the estimates, {found.failed_draws:,} failed."] * (
+        found.draws > 0
+    )
+    notes += ["Firm values include the expected shocks, and depend on how the payoffs are normalised."]
+    rows = [row(each["measure"], each) for each in records if each["period"] == last]
+    return [
+        Sheet(f"Active firms, from {found.start}", ["period", *header], shown),
+        Sheet(
+            "Steady state" if last == "steady state" else f"Period {last}", ["per market", *header], rows, notes=notes
+        ),
+    ]

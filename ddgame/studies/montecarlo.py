@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ddgame.equilibrium.simulate import check_panel_size, draw_panel
-from ddgame.equilibrium.solve import Equilibrium, require_converged, solve
-from ddgame.errors import ConvergenceError, InputError, SampleIdentificationError, located
+from ddgame.equilibrium.simulate import check_panel_size, draw_panel, played
+from ddgame.equilibrium.solve import Equilibrium
+from ddgame.errors import ConvergenceError, InputError, SampleIdentificationError
 from ddgame.estimation.driver import run_estimation
 from ddgame.estimation.methods import choose_methods
 from ddgame.estimation.options import Options
@@ -99,10 +99,9 @@ def montecarlo(
     depend on ``jobs``. For true choice probabilities, put them in ``options.first_stage``.
     """
     check_panel_size(game, markets, periods)
-    with located("parameters"):
-        shares = game.parameters.shares(parameters)
-    equilibria = require_converged(solve(game, parameters, jobs=jobs))
-    experiment = Experiment(equilibria, shares, markets, periods, choose_methods(game, methods), options or Options())
+    experiment = Experiment(
+        *played(game, parameters, None), markets, periods, choose_methods(game, methods), options or Options()
+    )
     return experiment.run(reps, resolve_jobs(jobs))
 
 

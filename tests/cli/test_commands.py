@@ -91,6 +91,6 @@ def test_help_runs_as_a_module_without_loading_numpy():
 def test_a_three_action_duopoly_is_recovered_from_its_file(cli, tmp_path):
     path, panel = SCENARIOS / "investment.toml", tmp_path / "panel.csv"
     cli("simulate", path, "--out", panel)
-    for result in cli.json("estimate", path, "--data", panel, "--draws", 30)["results"]:
+    for result in cli.json("estimate", path, "--data", panel)["results"]:
         for name, truth in shipped("investment").parameters.items():
             assert abs(result["estimates"][name] - truth) < 3.5 * result["std_errors"][name] < truth / 2

@@ -51,14 +51,17 @@ class Product:
 class Ingredients:
     """The factors and formulas for the logit of some ``players``: all of them if it is pooled, else one."""
 
-    def __init__(self, game: Game, sample: Sample, players: Sequence[int], settings: FirstStage) -> None:
+    def __init__(
+        self, game: Game, sample: Sample, players: Sequence[int], settings: FirstStage, timed: bool = True
+    ) -> None:
         self.game, self.sample, self.players, self._settings = game, sample, list(players), settings
+        self.timed = timed and sample.n_periods > 1
         self._visits = sample.counts[:, self.players].sum(axis=0)
         self.factors = [factor for factor in self._all_factors() if len(factor.table) > 1]
 
     def _all_factors(self) -> Iterator[Factor]:
         game, cells = self.game, self.sample.all_cells
-        if self.sample.n_periods > 1:
+        if self.timed:
             yield self._factor("period", 0, np.arange(self.sample.n_periods, dtype=float), self.sample.cell_periods)
         for axis in sorted(game.dependence.choice_axes):
             yield self._factor("exogenous", axis, game.exogenous[axis].values, cells.exogenous[axis])
@@ -148,7 +151,7 @@ class Basis:
         self.products = [Product(each) for each in powers]
         if len(ingredients.players) > 1:
             self.products += [Product(powers[0], player=player) for player in ingredients.players]
-        if sample.n_periods > 1:
+        if ingredients.timed:
             timed = [k for k, factor in enumerate(factors) if factor.kind == "period"]
             linear = [each for each in powers if sum(each) == 1 and not any(each[k] for k in timed)]
             varying = [powers[0], *(linear if period_slopes and has_period_slopes(ingredients) else [])]

@@ -1,6 +1,8 @@
 """The interface of a fitted first stage, and the two kinds that need no regression of their own."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,6 +12,9 @@ from ddgame.errors import InputError
 from ddgame.estimation.sample import Sample
 from ddgame.model.game import Game
 from ddgame.numerics.arrays import Array
+
+#: The relative step of a forward difference.
+STEP = 1e-5
 
 
 class Choices(ABC):
@@ -30,6 +35,10 @@ class Choices(ABC):
     @abstractmethod
     def refit(self, sample: Sample) -> "Choices":
         """The same specification on a reweighted sample."""
+
+    @abstractmethod
+    def influence(self, function: Callable[[Array], Array]) -> Array | float:
+        """``(markets, outputs)``: how each market moves a smooth function of the policy, through this first stage."""
 
     def neighbour(self) -> "Choices | None":
         """A first stage that is about as defensible, to measure how much the choice matters."""
@@ -59,6 +68,9 @@ class Given(Choices):
 
     def refit(self, sample: Sample) -> Choices:
         return self
+
+    def influence(self, function: Callable[[Array], Array]) -> float:
+        return 0.0
 
     @staticmethod
     def from_probabilities(game: Game, n_periods: int, ccps: Array) -> "Given":
@@ -110,6 +122,25 @@ class Frequencies(Choices):
 
     def refit(self, sample: Sample) -> Choices:
         return replace(self, sample=sample, prior=self.prior.refit(sample))
+
+    def influence(self, function: Callable[[Array], Array]) -> Array:
+        """Through the prior, and through the counts: one cell at a time, or one market at a time if that is fewer."""
+        sample, base = self.sample, function(self.policy)
+        by_market, seen = sample.choices.by_market, np.flatnonzero(sample.counts)
+
+        def slope(direction: Array) -> Array:
+            step = STEP * sample.counts.mean()
+            moved = copy(sample)
+            moved.counts = sample.counts + step * direction.reshape(sample.counts.shape)
+            return (function(replace(self, sample=moved).policy) - base) / step
+
+        if by_market.shape[0] < len(seen):
+            direct = np.array([slope(by_market[[market]].toarray()) for market in range(by_market.shape[0])])
+        else:
+            slopes = np.zeros((sample.counts.size, len(base)))
+            slopes[seen] = [slope(np.arange(len(slopes)) == event) for event in seen]
+            direct = by_market @ slopes
+        return direct + self.prior.influence(lambda policy: function(replace(self, prior=Given(policy)).policy))
 
     def neighbour(self) -> Choices:
         return replace(self, smoothing=4 * self.smoothing)

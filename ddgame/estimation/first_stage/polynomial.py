@@ -1,6 +1,6 @@
 """A ridge-penalised polynomial logit, and the search for how rich it should be."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
@@ -9,7 +9,7 @@ import numpy as np
 
 from ddgame.errors import InputError
 from ddgame.estimation.first_stage.basis import MAX_DEGREE, Basis, Ingredients, has_period_slopes, monomials
-from ddgame.estimation.first_stage.choices import Choices
+from ddgame.estimation.first_stage.choices import STEP, Choices
 from ddgame.estimation.options import FirstStage
 from ddgame.estimation.sample import Sample
 from ddgame.model.game import Game
@@ -122,6 +122,25 @@ class Polynomial(Choices):
     def refit(self, sample: Sample) -> "Polynomial":
         runs = [Regression.run(each.basis, each.ridge, sample, each.fit.coefficients) for each in self.regressions]
         return replace(self, regressions=runs)
+
+    def influence(self, function: Callable[[Array], Array]) -> Array:
+        base, total = function(self.policy), np.zeros(1)
+        for index, regression in enumerate(self.regressions):
+            fit, slopes, runs = regression.fit, [], list(self.regressions)
+            for step in STEP * np.eye(len(fit.coefficients)):
+                runs[index] = replace(regression, fit=replace(fit, coefficients=fit.coefficients + step))
+                slopes.append((function(replace(self, regressions=runs).policy) - base) / STEP)
+            through = np.linalg.solve(fit.information + np.diag(regression.ridge), np.array(slopes))
+            # The regressors are multiplied in first, so that no array of choices by coefficients is formed.
+            data = replace(
+                regression.data,
+                regressors=regression.data.slopes(through),
+                offset=regression.data.gaps(fit.coefficients),
+            )
+            total = total + self.search.sample.market_totals(
+                data.choice_scores(np.zeros(len(base))), regression.basis.ingredients.players
+            )
+        return total
 
     def neighbour(self) -> Choices | None:
         """One degree higher; or lower, if that adds nothing or too much."""

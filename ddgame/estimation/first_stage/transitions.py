@@ -1,5 +1,6 @@
 """Estimate the transitions that a game leaves to the panel."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,6 +41,28 @@ class Transitions:
         fits = {state: self.fit_state(state, tally.totals(market_weights)) for state, tally in self.tallies.items()}
         game = self._game.with_transitions({state.name: fit.matrices for state, fit in fits.items()})
         return game, {state.name: fit.unseen for state, fit in fits.items()}
+
+    def directions(self, market_weights: Array) -> Iterator[tuple[State, Array, Array]]:
+        """Each market's influence on each estimated transition, as loadings ``(markets, r)`` on ``r`` matrices.
+
+        There are only as many as the transition has free numbers: two for three increments, however long the grid.
+        """
+        for state, tally in self.tallies.items():
+            counts = tally.totals(market_weights)
+            seen, slopes = np.flatnonzero(counts), []
+            for event in seen:
+                step = 1e-4 * counts * (np.arange(counts.size) == event).reshape(counts.shape)
+                up, down = (self.fit_state(state, counts + sign * step).matrices for sign in (1, -1))
+                slopes.append((up - down).ravel() / 2e-4)
+            moving = np.flatnonzero(np.any(slopes, axis=0))
+            if not len(moving):
+                continue
+            left, sizes, right = np.linalg.svd(np.array(slopes)[:, moving], full_matrices=False)
+            rank = int((sizes > max(1e-6 * sizes[0], 1e-10)).sum())
+            loadings, matrices = np.zeros((counts.size, rank)), np.zeros((rank, up.size))
+            loadings[seen], matrices[:, moving] = (left * sizes)[:, :rank] / counts.ravel()[seen, None], right[:rank]
+            if rank:
+                yield state, tally.by_market @ loadings, matrices.reshape(rank, *up.shape)
 
     def fit_state(self, state: State, counts: Array) -> "Fitted":
         with located(f"{state.key}.transition"):

@@ -11,6 +11,8 @@ from ddgame.player.view import Stage
 
 @dataclass(frozen=True)
 class HotzMiller(Designer):
+    is_exact = True
+
     def for_player(self, stages: Sequence[Stage], player: int, memory: dict[int, Array]) -> list[Design]:
         view = stages[0].view(player)
         memory[player] = hotz_miller_values(view, memory.get(player))

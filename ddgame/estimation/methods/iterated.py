@@ -1,13 +1,15 @@
 """Iterate a design and the update of the choice probabilities: nested pseudo-likelihood."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
+from ddgame.equilibrium.solve import probability_distance
+from ddgame.errors import ConvergenceError
 from ddgame.estimation.methods.two_step import Designer
-from ddgame.estimation.problem import Clock, Fit, Problem
+from ddgame.estimation.problem import Clock, Equations, Fit, Problem
 from ddgame.estimation.second_step import Designs, likelihood, maximise
-from ddgame.model.game import Game
 from ddgame.numerics.acceleration import Anderson
 from ddgame.numerics.arrays import Array, largest
 from ddgame.numerics.progress import task
@@ -35,7 +37,9 @@ class Iterated:
                 with seconds.on("second_stage"):
                     fit, failure = maximise(problem, data, theta, check=iteration == 1)
                     implied = update_policy(problem, problem.policy, designs, fit.coefficients)
-                residual = distance(problem.game, policy, implied, theta if iteration > 1 else None, fit.coefficients)
+                residual = probability_distance(problem.game, policy, implied)
+                if iteration > 1 and theta is not None:
+                    residual = max(residual, distance(theta, fit.coefficients))
                 theta = fit.coefficients
                 if failure or residual <= options.tolerance:
                     break
@@ -43,18 +47,31 @@ class Iterated:
                 advance(1)
             else:
                 failure = not_converged(iteration, residual, "Raise `max_iterations`, or set `relaxation` below 1.")
-        repeat = replace(self, designer=designer)
-        return Fit(
+        equations = Equations(
+            problem,
             fit.coefficients,
-            fit.loglik,
+            partial(_gradient_at_fixed_point, designer, implied),
             data,
-            iteration,
-            residual,
-            repeat,
-            seconds,
-            failure,
-            details=designer.describe(problem),
+            uses_choices=not problem.game.stationary,
+            is_likelihood=problem.game.n_players == 1 and designer.is_exact,
         )
+        found = Fit(
+            fit.coefficients, fit.loglik, data, iteration, residual, replace(self, designer=designer), seconds, failure
+        )
+        return replace(found, details=designer.describe(problem), equations=equations, policy=implied)
+
+
+def _gradient_at_fixed_point(designer: Designer, policy: Array, problem: Problem, theta: Array) -> Array:
+    """The pseudo-likelihood's gradient once the choice probabilities have settled at this ``θ``."""
+    mixer = Anderson(20)
+    memory: dict[int, Array] = {}
+    for _ in range(1000):
+        designs = designer(problem, policy, memory)
+        implied = update_policy(problem, problem.policy, designs, theta)
+        if probability_distance(problem.game, policy, implied) < 1e-11:
+            return likelihood(problem, designs).gradient(theta)
+        policy = mixer.step(policy, implied)
+    raise ConvergenceError("the choice probabilities did not settle next to the estimate")
 
 
 def update_policy(problem: Problem, policy: Array, designs: Designs, theta: Array, market_type: int = 0) -> Array:
@@ -66,11 +83,9 @@ def update_policy(problem: Problem, policy: Array, designs: Designs, theta: Arra
     return updated
 
 
-def distance(game: Game, policy: Array, updated: Array, theta: Array | None, new_theta: Array) -> float:
-    """The largest change in a choice probability, or in a parameter relative to its size when that exceeds 1."""
-    before, after = (game.shock_law.probabilities(np.moveaxis(each, 2, 0)) for each in (policy, updated))
-    moved = 0.0 if theta is None else largest((new_theta - theta) / np.maximum(np.abs(new_theta), 1.0))
-    return max(largest(after - before), moved)
+def distance(theta: Array, updated: Array) -> float:
+    """The largest change in a parameter, relative to its size when that exceeds 1."""
+    return largest((updated - theta) / np.maximum(np.abs(updated), 1.0))
 
 
 def not_converged(iterations: int, residual: float, remedy: str) -> str:

@@ -5,16 +5,17 @@ steps on those designs, and updates the probabilities. All sums over a market's 
 """
 
 from dataclasses import dataclass, replace
-from itertools import count
+from functools import partial
 
 import numpy as np
 from scipy.special import logsumexp, softmax
 
+from ddgame.equilibrium.solve import probability_distance
 from ddgame.errors import ConvergenceError
 from ddgame.estimation.methods.initial_conditions import InitialConditions
 from ddgame.estimation.methods.iterated import Iterated, distance, not_converged, update_policy
 from ddgame.estimation.problem import Clock, Fit, Problem
-from ddgame.estimation.second_step import likelihood, market_scores, maximise
+from ddgame.estimation.second_step import likelihood, maximise
 from ddgame.numerics.acceleration import Anderson
 from ddgame.numerics.arrays import Array, largest
 from ddgame.numerics.choice_fit import ChoiceData
@@ -46,7 +47,10 @@ class Mixture:
             state = max(rough, key=lambda each: (not each.failure, np.nan_to_num(each.loglik, nan=-np.inf)))
         else:
             state = replace(self.resume, iterations=0)
-        state = em.ordered(state if state.failure else em.run(state, tolerance))
+        # The second pass runs only if the types changed places during the first.
+        for attempt in range(2):
+            if not state.failure and ((ordered := em.ordered(state)) is not state or not attempt):
+                state = em.run(ordered, tolerance)
         assert state.data is not None
         parameters, weights = problem.game.parameters, problem.sample.market_weights
         shares = state.posterior @ weights / weights.sum()
@@ -66,6 +70,8 @@ class Mixture:
             state.failure,
             extras=dict(zip(parameters.share_names, map(float, shares), strict=True)),
             details=em.base.designer.describe(problem) | {"types": summary},
+            posterior=state.posterior,
+            policy=state.policies,
             warnings=_warnings(problem, state, shares),
         )
 
@@ -102,7 +108,7 @@ class EM:
         pooled, _ = maximise(problem, data, None, check=False)
         theta = np.empty(len(problem.game.parameters.names))
         theta[slots] = pooled.coefficients[np.searchsorted(shared, slots[0])]
-        pulls = market_scores(problem, data, pooled.coefficients)[:, ~np.isin(shared, slots[1])]
+        pulls = problem.sample.market_totals(data.choice_scores(pooled.coefficients))[:, ~np.isin(shared, slots[1])]
         pulls = np.nan_to_num(pulls) / np.maximum(np.nan_to_num(pulls).std(axis=0), 1e-12)
         rng, n, states = np.random.default_rng(problem.options.seed), len(self.kinds), []
         for number in range(problem.options.starts):
@@ -119,7 +125,7 @@ class EM:
         options = self.problem.options
         memories: list[dict[int, Array]] = [{} for _ in self.kinds]
         mixer = Anderson(self.base.depth, options.relaxation)
-        for _ in count():
+        while True:
             try:
                 updated = self._round(state, memories)
             except ConvergenceError as error:
@@ -136,6 +142,8 @@ class EM:
 
     def ordered(self, state: State) -> State:
         order = self.problem.game.parameters.type_order(state.theta)
+        if (np.diff(order) > 0).all():
+            return state
         theta = self.problem.game.parameters.reordered(state.theta, order)
         return replace(state, theta=theta, policies=state.policies[order], posterior=state.posterior[order])
 
@@ -167,11 +175,9 @@ class EM:
                     break
         base = state.policies if problem.game.stationary else self._reduced_forms(posterior)
         policies = np.stack([update_policy(problem, base[k], designs[k], theta, k) for k in self.kinds])
-        moved = max(
-            distance(problem.game, *pair, state.theta, theta) for pair in zip(state.policies, policies, strict=True)
-        )
+        moved = max(map(partial(probability_distance, problem.game), state.policies, policies))
         loglik = float(logsumexp(joint, axis=0) @ sample.market_weights)
-        residual = max(moved, largest(posterior - state.posterior))
+        residual = max(moved, distance(state.theta, theta), largest(posterior - state.posterior))
         return State(theta, policies, posterior, loglik, data, state.iterations + 1, residual)
 
     def _reduced_forms(self, posterior: Array) -> Array:

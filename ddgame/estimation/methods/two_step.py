@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ddgame.estimation.problem import Clock, Fit, Problem
+from ddgame.estimation.problem import Clock, Equations, Fit, Problem
 from ddgame.estimation.second_step import Designs, likelihood, maximise
 from ddgame.numerics.arrays import Array
 from ddgame.numerics.parallel import map_threads
@@ -15,6 +15,9 @@ from ddgame.player.view import Stage, stages_of
 
 class Designer(ABC):
     """A way to turn behaviour into designs."""
+
+    #: Whether the design drops nothing.
+    is_exact = False
 
     def settled(self, problem: Problem) -> "Designer":
         """This designer with every choice that depends on the data made."""
@@ -30,6 +33,10 @@ class Designer(ABC):
     @abstractmethod
     def for_player(self, stages: Sequence[Stage], player: int, memory: dict[int, Array]) -> list[Design]:
         """One player's design in each period that can have one. ``memory`` lasts through an iteration."""
+
+    def gradient(self, problem: Problem, theta: Array) -> Array:
+        """The two-step estimator's equations."""
+        return likelihood(problem, self(problem, problem.policy)).gradient(theta)
 
     def __call__(self, problem: Problem, policy: Array, memory: dict[int, Array] | None = None) -> Designs:
         game, kept = problem.game, {} if memory is None else memory
@@ -64,4 +71,5 @@ class TwoStep:
             seconds,
             failure,
             details=designer.describe(problem),
+            equations=Equations(problem, fit.coefficients, designer.gradient, data, fit.information, uses_choices=True),
         )

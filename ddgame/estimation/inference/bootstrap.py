@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from ddgame.errors import DdgameError
-from ddgame.estimation.problem import Estimator, Fit, Problem
+from ddgame.estimation.problem import Estimator, Fit, Problem, attempt
 from ddgame.numerics.arrays import Array
 from ddgame.numerics.parallel import map_processes
 
@@ -39,12 +39,3 @@ def _draw(
         if fit is not None and resampled.choices.converged:
             found[index] = fit.vector
     return found
-
-
-def attempt(estimator: Estimator, problem: Problem) -> Fit | None:
-    """The fit if it converged. For one run of many, whose caller counts the failures."""
-    try:
-        fit = estimator(problem)
-    except (DdgameError, np.linalg.LinAlgError):
-        return None
-    return fit if fit.converged else None

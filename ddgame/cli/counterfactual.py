@@ -1,0 +1,51 @@
+"""``ddgame counterfactual``."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ddgame.cli import common
+
+
+def _assignments(_: click.Context, option: click.Parameter, given: tuple[str, ...]) -> dict[str, float]:
+    try:
+        return {name.strip(): float(value) for name, value in (each.rsplit("=", 1) for each in given)}
+    except ValueError:
+        raise click.BadParameter("write NAME=NUMBER, such as ec=0.5.", param=option) from None
+
+
+def _assignment_option(flag: str, name: str, text: str) -> Any:
+    return click.option(flag, name, multiple=True, metavar="NAME=X", callback=_assignments, help=text)
+
+
+@click.command()
+@common.scenario_argument
+@_assignment_option("--set", "parameters", "Give a parameter a new value.")
+@_assignment_option("--scale", "scale", "Multiply a parameter.")
+@_assignment_option("--shift", "shift", "Add to a parameter.")
+@click.option("--remove", multiple=True, metavar="PLAYER", help="Take a firm out of the market.")
+@click.option("--periods", type=click.IntRange(1), metavar="N", help="The length of the path. [default: 20]")
+@click.option(
+    "--baseline", type=click.Choice(["estimates", "parameters"]), help="[default: estimates, if there are data]"
+)
+@common.data_option
+@common.estimation_options
+@common.json_option
+def counterfactual(path: Path, data: Path | None, methods: tuple[str, ...], as_json: bool, **flags: Any) -> None:
+    """Change the primitives, follow the equilibrium, and compare.
+
+    The flags add to the scenario's [counterfactual] table, which can also change transitions and the discount factor.
+    """
+    from ddgame.io.documents import counterfactual_document
+    from ddgame.io.scenario import load_scenario
+    from ddgame.io.what_if import run_counterfactual
+    from ddgame.report.layout import counterfactual_sheets
+    from ddgame.report.terminal import progress_bars
+
+    edits = {key: flags.pop(key) for key in ("parameters", "scale", "shift", "remove", "periods", "baseline")}
+    scenario = load_scenario(path)._overridden(**flags)
+    with progress_bars():
+        found, source = run_counterfactual(scenario, edits, data, methods)
+    common.show(as_json, lambda: counterfactual_document(found, source), lambda: counterfactual_sheets(found, source))
+    common.finish(found.warnings)

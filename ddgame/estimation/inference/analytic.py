@@ -1,0 +1,68 @@
+"""Standard errors from each market's influence on an estimator's equations.
+
+An estimate solves ``Σ_m s_m(θ, γ) = 0``, where ``γ`` is all that the first stage estimated. With ``J = −∂Σs/∂θ``,
+market ``m`` moves it by ``J⁻¹ (s_m + ∂Σs/∂γ · ψ_m)``, where ``ψ_m`` is that market's influence on ``γ``. The sum of
+those moves' outer products is the covariance, clustered by market. ``∂Σs/∂γ`` comes from rebuilding the design after
+a small change in each direction of ``γ``, so it includes the response of the weights and of the rivals' beliefs.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ddgame.estimation.first_stage.choices import Given
+from ddgame.estimation.problem import Equations, Problem
+from ddgame.numerics.arrays import Array
+from ddgame.numerics.progress import task
+
+_STEP = 1e-6
+
+
+def influence(equations: Equations) -> Array:
+    """``(markets, parameters)``: how far each market moves the estimate."""
+    problem, point = equations.problem, equations.point
+    moves = np.zeros((problem.sample.panel.n_markets, len(point)))
+    if equations.data is not None:
+        moves += problem.sample.market_totals(equations.data.choice_scores(point))
+    with task("Standard errors") as advance:
+
+        def total(changed: Problem) -> Array:
+            advance(1)
+            return equations.total(changed, point)
+
+        if equations.uses_choices:
+            moves += problem.choices.influence(lambda policy: total(replace(problem, choices=Given(policy))))
+        base = total(problem) if problem.transitions.tallies else 0.0
+        for state, loadings, directions in problem.transitions.directions(problem.sample.market_weights):
+            fitted = problem.game.all_matrices(state)
+            games = (problem.game.with_transitions({state.name: fitted + _STEP * each}) for each in directions)
+            moves += loadings @ np.array([(total(replace(problem, game=game)) - base) / _STEP for game in games])
+    return np.linalg.solve(slope(equations), (moves - moves.mean(axis=0)).T).T
+
+
+def slope(equations: Equations) -> Array:
+    """``J``. Where it has no closed form, it comes from central differences of the analytic equations."""
+    if equations.slope is not None:
+        return equations.slope
+    assert equations.data is not None
+    problem, point = equations.problem, equations.point
+    steps = 1e-2 * np.sqrt(np.diag(np.linalg.pinv(equations.data.derivatives(point)[1])))
+    steps = np.minimum(steps, 1e-3 * np.maximum(np.abs(point), 1.0))
+    changes = [
+        equations.total(problem, point - step) - equations.total(problem, point + step) for step in np.diag(steps)
+    ]
+    return np.array(changes).T / (2 * steps)
+
+
+def hessian_covariance(equations: Equations) -> Array:
+    matrix = slope(equations)
+    return np.linalg.inv((matrix + matrix.T) / 2)
+
+
+def outer_product_covariance(equations: Equations) -> Array:
+    """The inverse of the sum, over single choices, of the scores' outer products."""
+    assert equations.data is not None
+    scores = equations.data.choice_scores(equations.point).reshape(-1, len(equations.point))
+    return np.linalg.inv(
+        (scores.T * equations.data.counts.ravel()) @ scores + np.diag(equations.ridge + 0 * equations.point)
+    )
