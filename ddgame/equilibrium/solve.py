@@ -8,13 +8,12 @@ from itertools import accumulate
 import numpy as np
 
 from ddgame.equilibrium.backward import induct
-from ddgame.equilibrium.conditions import Conditions, best_values, gaps_of
+from ddgame.equilibrium.conditions import best_values, gaps_of
 from ddgame.equilibrium.stationary import Attempt, StationarySolver, on_choice_axes
 from ddgame.equilibrium.steady_state import mean_players, mover, steady_state
 from ddgame.errors import ConvergenceError
 from ddgame.model.game import Game
 from ddgame.numerics.arrays import Array, largest
-from ddgame.numerics.norms import spectral_radius
 from ddgame.numerics.parallel import single_threaded
 from ddgame.player.view import Stage, stages_of
 
@@ -73,9 +72,8 @@ class Equilibrium:
             return 0.0
         if game.finite_horizon or not self.converged:
             return np.nan
-        solver = StationarySolver(game, game.parameters.coefficients(self.theta, self.market_type), game.n_periods - 1)
-        conditions = Conditions(game, solver.coefficients, solver.values_with(gaps), solver.period)
-        return spectral_radius(conditions.response, gaps.shape)
+        coefficients = game.parameters.coefficients(self.theta, self.market_type)
+        return float(np.abs(StationarySolver(game, coefficients, game.n_periods - 1).eigenvalues(gaps, "LM")).max())
 
     @property
     def stable(self) -> bool | None:

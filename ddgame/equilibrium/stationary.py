@@ -8,6 +8,7 @@ from ddgame.equilibrium.conditions import Conditions, gaps_of, policy_values
 from ddgame.errors import ConvergenceError
 from ddgame.model.game import Game
 from ddgame.numerics.arrays import Array, largest
+from ddgame.numerics.norms import leading_eigenvalues
 from ddgame.numerics.parallel import map_threads
 from ddgame.numerics.progress import task
 from ddgame.player.view import Stage
@@ -85,6 +86,11 @@ class StationarySolver:
         own = gaps.swapaxes(0, 1)
         corrections = law.corrections(own)
         return ((law.probabilities(own) * (values + corrections)).sum(axis=0) - corrections).swapaxes(0, 1)
+
+    def eigenvalues(self, gaps: Array, which: str) -> Array:
+        """The `leading_eigenvalues` of the best responses' derivative, at an equilibrium."""
+        conditions = Conditions(self.game, self.coefficients, self.values_with(gaps), self.period)
+        return leading_eigenvalues(conditions.response, gaps.shape, which)
 
     def evaluate(self, gaps: Array, starts: list[Array | None] | None = None) -> Array:
         """Everyone's choice values if all follow ``gaps`` from tomorrow on. ``starts`` is kept up to date."""

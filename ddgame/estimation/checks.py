@@ -1,4 +1,4 @@
-"""Two things that can make a finite-dependence estimate wrong: its residual, and its first stage."""
+"""What can make an estimate wrong though it converged: a residual, the first stage, or a nearby equilibrium."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from ddgame.equilibrium.conditions import policy_values
+from ddgame.equilibrium.stationary import StationarySolver
 from ddgame.estimation.methods.finite_dependence import FiniteDependence
+from ddgame.estimation.methods.likelihood import EfficientPseudoLikelihood, NestedFixedPoint
 from ddgame.estimation.methods.two_step import TwoStep
 from ddgame.estimation.problem import Fit, Problem, attempt
 from ddgame.numerics.arrays import Array
@@ -18,6 +20,7 @@ from ddgame.player.view import combine, stages_of
 
 #: In standard errors. A bias of a quarter of one lowers a 95% interval's coverage by about one point.
 _RESIDUAL_MATTERS, _FIRST_STAGE_MATTERS = 0.25, 1.0
+_NEAR_BIFURCATION = 0.05
 
 
 @dataclass(frozen=True)
@@ -47,12 +50,23 @@ class Checks:
                 f"the estimate is sensitive to its first stage: under {self.details['neighbour']['first_stage']} it "
                 f"moves {moved}. Prefer an iterated method."
             )
+        if self.details.get("bifurcation_distance", 1.0) < _NEAR_BIFURCATION:
+            found.append(
+                "the estimate lies near a point where equilibria split or vanish (a best-response eigenvalue is within "
+                f"{self.details['bifurcation_distance']:.2g} of 1). The likelihood can have several peaks there, and "
+                "its standard errors can be far too small. Compare them with those of hm or md."
+            )
         return found
 
 
 def run_checks(problem: Problem, fit: Fit) -> Checks:
-    """Measure the residual and the sensitivity of a two-step finite-dependence fit. Other fits have neither."""
+    """The residual and sensitivity of a two-step finite-dependence fit, or how isolated a fitted equilibrium is."""
     problem, fit = fit.held or (problem, fit)
+    game = problem.game
+    if isinstance(fit.repeat, EfficientPseudoLikelihood | NestedFixedPoint) and game.n_players > 1:
+        assert fit.policy is not None
+        found = StationarySolver(game, game.parameters.coefficients(fit.theta)).eigenvalues(fit.policy[0], "LR")
+        return Checks({"bifurcation_distance": float(np.abs(found - 1).min())})
     if not (isinstance(fit.repeat, TwoStep) and isinstance(fit.repeat.designer, FiniteDependence)):
         return Checks()
     names = problem.game.parameters.names

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse.linalg import ArpackError, ArpackNoConvergence, LinearOperator, eigs, eigsh
 
 from ddgame.errors import ConvergenceError
-from ddgame.numerics.arrays import largest
+from ddgame.numerics.arrays import Array, largest
 from ddgame.numerics.linear import DIRECT_SIZE, Operator, form_matrix
 
 #: Up to this many rows, the largest row sum comes from visiting every row.
@@ -63,16 +63,19 @@ class LinearMap:
         return np.abs(rows).sum(axis=-1).reshape(-1, rows.shape[-2]).sum(axis=0)
 
 
-def spectral_radius(operator: Operator, shape: tuple[int, ...]) -> float:
-    """The largest modulus of an eigenvalue, or NaN if Arnoldi's iteration fails. ``shape`` has no column axis."""
+def leading_eigenvalues(operator: Operator, shape: tuple[int, ...], which: str) -> Array:
+    """All the eigenvalues of a small operator, or a few of a large one's: of largest modulus or real part.
+
+    ``which`` is ``"LM"`` or ``"LR"``, and ``shape`` has no column axis. They are NaN if Arnoldi's iteration fails.
+    """
     size = prod(shape)
     if size <= DIRECT_SIZE:
-        return float(np.abs(np.linalg.eigvals(form_matrix(operator, shape))).max())
+        return np.linalg.eigvals(form_matrix(operator, shape))
     matrix = LinearOperator((size, size), lambda x: operator(x.reshape(*shape[:-1], 1, -1)), dtype=float)
     start = np.random.default_rng(0).standard_normal(size)
     if not np.any(matrix @ start):
-        return 0.0
+        return np.zeros(1)
     try:
-        return float(np.abs(eigs(matrix, k=2, v0=start, tol=1e-5, return_eigenvectors=False)).max())
+        return eigs(matrix, k=2, which=which, v0=start, tol=1e-5 if which == "LM" else 1e-2, return_eigenvectors=False)
     except ArpackError:
-        return np.nan
+        return np.full(1, np.nan)

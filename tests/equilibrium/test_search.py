@@ -48,8 +48,11 @@ def test_epl_recovers_the_parameters_from_each_equilibrium(duopoly, index):
     panel = dg.simulate(scenario.game, scenario.parameters, 2000, 10, equilibrium=found[index])
     results = dg.estimate(scenario.game, panel, ["epl", "nfxp"])
     assert results["nfxp"].estimates == pytest.approx(results["epl"].estimates, abs=1e-6)
+    # Equilibria (ii) and (iii) lie near a bifurcation, where epl's own errors can be too small, so hm's are the scale.
+    scale = dg.estimate(scenario.game, panel, "hm")["hm"].std_errors
     for name, truth in scenario.parameters.items():
-        assert abs(results["epl"].estimates[name] - truth) < 3.5 * results["epl"].std_errors[name] < 0.3
+        assert abs(results["epl"].estimates[name] - truth) < 3 * scale[name] < 0.3
+    assert any("equilibria split" in message for message in results.warnings) == (index > 0)
 
 
 def test_the_commands_list_and_play_equilibria(cli, tmp_path):

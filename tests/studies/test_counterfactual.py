@@ -122,7 +122,16 @@ def test_the_command(cli, write):
     assert len(document["path"]) == 3 and document["steady_state"]["markets_with[2]"]["counterfactual"] == 0
     assert "normalisation" in document["warnings"][0]
     estimated = cli.json(
-        "counterfactual", SCENARIOS / "duopoly.toml", "--baseline", "estimates", "--shift", "entry=0.05", "--draws", 10
+        "counterfactual",
+        SCENARIOS / "duopoly.toml",
+        "--baseline",
+        "estimates",
+        "--shift",
+        "entry=0.05",
+        "--draws",
+        10,
+        "--equilibrium",
+        1,
     )
     firms = estimated["steady_state"]["firms"]
     assert firms["ci_low"] < firms["ci_high"] and estimated["baseline"] == "the epl estimates"

@@ -46,7 +46,7 @@ def slope(equations: Equations) -> Array:
         return equations.slope
     assert equations.data is not None
     problem, point = equations.problem, equations.point
-    steps = 1e-2 * np.sqrt(np.diag(np.linalg.pinv(equations.data.derivatives(point)[1])))
+    steps = 1e-3 * np.sqrt(np.diag(np.linalg.pinv(equations.data.derivatives(point)[1])))
     steps = np.minimum(steps, 1e-3 * np.maximum(np.abs(point), 1.0))
     changes = [
         equations.total(problem, point - step) - equations.total(problem, point + step) for step in np.diag(steps)

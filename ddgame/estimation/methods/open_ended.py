@@ -33,10 +33,10 @@ from ddgame.numerics.arrays import Array, weighted_sum
 from ddgame.numerics.choice_fit import ChoiceData
 from ddgame.player.view import Stage
 
-#: Penalties on the ending's terms, each scaled to a range of 1: prior standard deviations of 10 and 3 units of payoff.
+#: Penalties on the ending's terms, each scaled to a range of 1: prior standard deviations of 32 and 3 units of payoff.
 #: Terms in the rivals' states get the second. Left as free as the others, they can make the last period's game one of
 #: several equilibria, and the likelihood one of several peaks.
-_OWN_RIDGE, _RIVAL_RIDGE = 0.01, 0.1
+_OWN_RIDGE, _RIVAL_RIDGE = 0.001, 0.1
 _MIN_PERIODS = 3
 #: The search for the ending's degree, which begins at 2, goes no further than these.
 _HIGHEST_DEGREE, _MOST_COEFFICIENTS = 5, 300
