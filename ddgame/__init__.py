@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from ddgame.model.panel import Panel
     from ddgame.model.payoffs import Term
     from ddgame.model.states import Exogenous, Own
+    from ddgame.numerics.replications import cluster
     from ddgame.studies.changes import Change
     from ddgame.studies.counterfactual import Counterfactual, counterfactual
     from ddgame.studies.diagnose import Diagnosis, diagnose
@@ -49,6 +50,7 @@ __all__ = [
     "Scenario",
     "Term",
     "WaldTest",
+    "cluster",
     "counterfactual",
     "diagnose",
     "estimate",
@@ -76,6 +78,7 @@ _HOMES = {
     "model.panel": ["Panel"],
     "model.payoffs": ["Term"],
     "model.states": ["Exogenous", "Own"],
+    "numerics.replications": ["cluster"],
     "studies.changes": ["Change"],
     "studies.counterfactual": ["Counterfactual", "counterfactual"],
     "studies.diagnose": ["Diagnosis", "diagnose"],

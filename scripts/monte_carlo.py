@@ -12,7 +12,7 @@ from timing import BARE
 import ddgame as dg
 from ddgame.equilibrium.simulate import draw_panel
 from ddgame.estimation.driver import run_estimation
-from ddgame.numerics.parallel import map_processes
+from ddgame.numerics.replications import map_processes
 
 
 def run(scenario: dg.Scenario, methods: list[str], reps: int, ccps: str | None = None, **flags: object) -> dict:

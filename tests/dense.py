@@ -110,7 +110,8 @@ def full_weights(weights, space):
     if weights.grid is not None:
         return np.hstack(list(weights.blocks))
     size = space.block_size
-    blocks = np.broadcast_to(weights.blocks, (len(weights.blocks), *space.exogenous_shape, size, size))
+    blocks = weights.blocks if weights.gain is None else weights.gain @ weights.blocks
+    blocks = np.broadcast_to(blocks, (len(blocks), *space.exogenous_shape, size, size))
     return np.hstack([block_diag(*each.reshape(-1, size, size)) for each in blocks])
 
 

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ddgame.equilibrium.conditions import best_values, gaps_of, rival_effects
+from ddgame.equilibrium.conditions import best_values
+from ddgame.equilibrium.effects import gaps_of, rival_effects
 from ddgame.equilibrium.stationary import Attempt
 from ddgame.model.game import Game
 from ddgame.numerics.arrays import Array, largest
@@ -18,7 +19,7 @@ def induct(game: Game, coefficients: Array, ending: Array, starts: Sequence[Arra
     periods pick neighbouring equilibria.
     """
     solved: list[Attempt] = []
-    following, gaps = ending, np.zeros((game.n_players, game.n_actions - 1, *ending.shape[1:]))
+    following, gaps = ending, np.zeros((game.n_roles, game.n_actions - 1, *ending.shape[1:]))
     for period, start in reversed(list(enumerate(starts))):
         stage = Stage(game, period, gaps if start is None else start)
         solved.append(_solve_period(stage, coefficients, following, near=start is not None))
@@ -26,22 +27,15 @@ def induct(game: Game, coefficients: Array, ending: Array, starts: Sequence[Arra
     return solved[::-1]
 
 
-def solve_within_states(effects: Array, right: Array) -> Array:
-    """Solve ``(I − ∂gaps/∂gaps) x = right`` in each state, for columns ``(N, A−1, z…, K, Ω)``."""
-    size = right.shape[0] * right.shape[1]
-    slopes = np.moveaxis(gaps_of(effects).reshape(size, size, *effects.shape[4:]), (0, 1), (-2, -1))
-    columns = np.moveaxis(right.reshape(size, *right.shape[2:]), (0, -2), (-2, -1))
-    return np.moveaxis(np.linalg.solve(np.eye(size) - slopes, columns), (-2, -1), (0, -2)).reshape(right.shape)
-
-
 def _solve_period(stage: Stage, coefficients: Array, following: Array, near: bool) -> Attempt:
     """The states do not interact, so each takes Newton steps once it is close, and damped responses until then."""
     game, gaps = stage.game, stage.gaps
+    linked = (0, 1, -1) if game.exchangeable else (0, 1)  # identical firms tie together all the states of one z
     step, previous = np.ones(gaps.shape[2:]), np.zeros_like(gaps)
     reach = np.full(gaps.shape[2:], np.inf if near else 0.3)
     for iteration in range(1, 61 if near else 301):
         stage = Stage(game, stage.period, gaps)
-        views = (stage.view(player) for player in range(game.n_players))
+        views = (stage.view(player) for player in range(game.n_roles))
         values = np.stack(
             [
                 view.payoff(own) + view.transition.expect(game.discount * value[..., None, :])
@@ -52,14 +46,16 @@ def _solve_period(stage: Stage, coefficients: Array, following: Array, near: boo
         attempt = Attempt(values, largest(change) if game.n_players > 1 else 0.0, iteration)
         if attempt.converged or not np.isfinite(attempt.residual):
             break
-        size, before = np.abs(change).max(axis=(0, 1)), np.abs(previous).max(axis=(0, 1))
-        overshot = (change * previous).sum(axis=(0, 1)) < -0.5 * (previous**2).sum(axis=(0, 1))
+        size, before = np.abs(change).max(axis=linked, keepdims=True), np.abs(previous).max(axis=linked, keepdims=True)
+        overshot = (change * previous).sum(axis=linked, keepdims=True) < -0.5 * (previous**2).sum(
+            axis=linked, keepdims=True
+        )
         step = np.where(overshot, np.maximum(step / 2, 0.02), np.minimum(step * 1.1, 1.0))
         # Where a Newton step made things worse, the state must come closer before it may try again.
         reach = np.where((before < reach) & (size > before) & (before > 1e-8), before / 2, reach)
         move = step * change
         if (close := size < reach).any():
-            newton = solve_within_states(rival_effects(stage, coefficients, following).in_gaps(), change[..., None, :])
+            newton = rival_effects(stage, coefficients, following).settle(change[..., None, :])
             move = np.where(close, np.clip(newton[..., 0, :], -10, 10), move)
         gaps, previous = gaps + move, change
     return attempt

@@ -13,19 +13,12 @@ from functools import cached_property
 
 import numpy as np
 
+from ddgame.equilibrium.effects import Effects, gaps_of, rival_effects
 from ddgame.model.game import Game
 from ddgame.numerics.arrays import Array, weighted_sum
-from ddgame.numerics.kronecker import apply_row_kronecker, expect_chains
 from ddgame.numerics.linear import LinearSystem
-from ddgame.player.beliefs import expected_terms
-from ddgame.player.transition import expected_move, own_moves
 from ddgame.player.valuation import state_mean
 from ddgame.player.view import Stage, View, side_by_side
-
-
-def gaps_of(values: Array) -> Array:
-    """``(N, A, …)`` choice values as ``(N, A−1, …)`` gaps."""
-    return values[:, 1:] - values[:, :1]
 
 
 def best_values(game: Game, values: Array) -> Array:
@@ -45,58 +38,11 @@ def policy_values(view: View, coefficients: Array, start: Array | None = None) -
     return choices[..., 0, :], value
 
 
-@dataclass(frozen=True, eq=False)
-class Effects:
-    """How each choice value responds to each rival's probabilities in the same state: ``(N, A, N, A−1, z…, Ω)``."""
-
-    stage: Stage
-    in_probabilities: Array
-
-    def in_gaps(self) -> Array:
-        slopes = self.stage.game.shock_law.jacobian(self.stage.gaps.swapaxes(0, 1))
-        return np.einsum("idjk...,kej...->idje...", self.in_probabilities, slopes)
-
-
-def rival_effects(stage: Stage, coefficients: Array, following: Array) -> Effects:
-    """A choice value is linear in any one rival's probabilities, so its derivative is the change when that rival takes
-    action ``k`` for certain instead of action 0.
-
-    ``following`` is next period's ``V``, ``(N, z…, Ω)``.
-    """
-    game, n, n_actions = stage.game, stage.game.n_players, stage.game.n_actions
-    ccps, moves = list(stage.ccps), own_moves(game, stage.period)
-    mixed = [expected_move(moves[j], ccps[j]) for j in range(n)]
-    certain = np.eye(n_actions).reshape(n_actions, n_actions, *(1,) * ccps[0][0].ndim)
-    contrasts = certain[1:] - certain[0]
-    effects = np.zeros((n, n_actions, n, n_actions - 1, *stage.gaps.shape[2:]))
-    for i in range(n):
-        future = game.discount * expect_chains(game.chains(stage.period), following[i])
-        weight = dict(zip(game.parameters.columns, coefficients[i], strict=True))
-        for j, k in np.ndindex(n, n_actions - 1):
-            if j in game.dependence.block_rivals[i]:
-                factors = list(mixed)
-                factors[i], factors[j] = moves[i], moves[j, k + 1] - moves[j, 0]
-                effects[i, :, j, k] = apply_row_kronecker(factors, future)
-            tables = [table for table in game.payoff_tables(i, stage.period) if j in table.tally.rivals]
-            changes = expected_terms(tables, [*ccps[:j], contrasts[k], *ccps[j + 1 :]])
-            for table, change in zip(tables, changes, strict=True):
-                term = table.term
-                effects[i, table.action, j, k] += (
-                    weight[term.parameter] if term.fixed is None else term.fixed
-                ) * change
-    return Effects(stage, effects)
-
-
-def apply_effects(effects: Array, gaps: Array) -> Array:
-    """`Effects` times columns of changes in the gaps or probabilities, ``(N, A−1, z…, K, Ω)``."""
-    return np.einsum("idje...w,je...kw->id...kw", effects, gaps)
-
-
 def payoff_columns(views: list[View], shape: tuple[int, ...], market_type: int = 0) -> Array:
     """``∂u/∂θ`` for every player, with the fixed payoffs as a last column: ``(N, A, z…, P+1, Ω)``."""
     game = views[0].stage.game
     width = len(game.parameters.names) + 1
-    columns = np.zeros((game.n_players, game.n_actions, *shape[:-1], width, shape[-1]))
+    columns = np.zeros((game.n_roles, game.n_actions, *shape[:-1], width, shape[-1]))
     for view in views:
         slots = [*game.parameters.slots[market_type, view.player], width - 1]
         columns[view.player][..., slots, :] = side_by_side(view.layout, view.payoffs, shape)
@@ -118,7 +64,7 @@ class Conditions:
 
     @cached_property
     def views(self) -> list[View]:
-        return [self.stage.view(player) for player in range(self.game.n_players)]
+        return [self.stage.view(player) for player in range(self.game.n_roles)]
 
     @cached_property
     def _following(self) -> Array:
@@ -138,15 +84,11 @@ class Conditions:
     def _effects(self) -> Effects:
         return rival_effects(self.stage, self.coefficients, self._following)
 
-    @cached_property
-    def _gap_effects(self) -> Array:
-        return self._effects.in_gaps()
-
     def derivative(self, change: Array) -> Array:
         """``∂G/∂v`` times columns ``(N, A, z…, K, Ω)``."""
         result = change.copy()
         if self.game.n_players > 1:
-            result -= apply_effects(self._gap_effects, gaps_of(change))
+            result -= self._effects.of_gaps(gaps_of(change))
         for view in self.views:
             value = weighted_sum(view.ccps, change[view.player])
             result[view.player] -= view.transition.expect(view.discount * (value - state_mean(value)))
@@ -167,7 +109,7 @@ class Conditions:
 
         It leaves out a player's effect on its own best response, which is zero in equilibrium.
         """
-        moved = apply_effects(self._effects.in_probabilities, change)
+        moved = self._effects.of_probabilities(change)
         for view, direct in zip(self.views, moved, strict=True):
             direct += view.transition.expect(view.discount * self.stage.valuation(weighted_sum(view.ccps, direct)))
         slopes = self.game.shock_law.jacobian(self.stage.gaps.swapaxes(0, 1))

@@ -46,7 +46,7 @@ def blend(start: Primitives, end: Primitives, share: float) -> Game:
     game = end.game
     tables = {
         (player, period): [table for part, weight in parts for table in part.tables(player, period, weight)]
-        for player, period in np.ndindex(game.n_players, game.n_periods)
+        for player, period in np.ndindex(game.n_roles, game.n_periods)
     }
     matrices = {
         state.name: reduce(np.add, (weight * part.game.all_matrices(state) for part, weight in parts))

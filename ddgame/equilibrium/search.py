@@ -11,7 +11,9 @@ from ddgame.errors import ConvergenceError, InputError, located
 from ddgame.model.game import Game
 from ddgame.model.parameters import Values
 from ddgame.numerics.arrays import Array, largest
-from ddgame.numerics.parallel import map_processes, resolve_jobs, single_threaded
+from ddgame.numerics.parallel import resolve_jobs, single_threaded
+from ddgame.numerics.replications import map_processes
+from ddgame.player import memory
 
 #: Two solutions whose choice probabilities all differ by less than this are one equilibrium.
 _SAME = 1e-6
@@ -42,7 +44,7 @@ def solve(
         raise InputError("starts: give a positive whole number.")
     with located("parameters"):
         theta = game.parameters.vector(parameters)
-    workers, found = resolve_jobs(jobs), []
+    workers, found = memory.solving(game).require(game, "solving", resolve_jobs(jobs)), []
     seeds = np.random.SeedSequence(seed).spawn(starts - 1 if game.n_players > 1 else 0)
     for kind in range(game.types):
         first = find_equilibrium(game, theta, kind, workers)

@@ -10,8 +10,9 @@ from ddgame.errors import InputError, located
 from ddgame.model.game import Game
 from ddgame.model.panel import Panel
 from ddgame.model.parameters import Values
-from ddgame.model.states import Cells
+from ddgame.model.space import Cells
 from ddgame.numerics.arrays import Array, Indices
+from ddgame.numerics.memory import require_memory
 from ddgame.numerics.parallel import single_threaded
 
 MAX_CHOICES = 500_000_000
@@ -48,6 +49,9 @@ def played(game: Game, parameters: Values, equilibrium: Equilibrium | None) -> t
 def check_panel_size(game: Game, markets: int, periods: int) -> None:
     if markets < 1 or periods < 1 or markets * periods * game.n_players > MAX_CHOICES:
         raise InputError(f"simulate: give at least one market and period, and at most {MAX_CHOICES:,} choices.")
+    require_memory(
+        8 * markets * periods * game.n_players * (12 + 2 * len(game.states)), "this panel", "Simulate fewer markets."
+    )
     if not game.stationary and periods > game.n_periods:
         raise InputError(f"simulate.periods: the model has only {game.n_periods} periods. Ask for no more than that.")
 
@@ -78,12 +82,14 @@ def draw_panel(
     own = np.empty((markets, periods, n, len(game.own)), dtype=np.intp)
     action = np.empty((markets, periods, n), dtype=np.intp)
     exogenous[:, 0], own[:, 0] = space.points(first)
+    if game.exchangeable:
+        own[:, 0] = np.take_along_axis(own[:, 0], rng.random((markets, n, 1)).argsort(axis=1), axis=1)
     for t in range(periods):
-        period, numbers = min(t, game.n_periods - 1), space.number(exogenous[:, t], own[:, t])
+        period, numbers = min(t, game.n_periods - 1), space.numbers_seen(exogenous[:, t], own[:, t])
         gaps = np.empty((game.n_actions - 1, markets, n))
         for rows, equilibrium in zip(members, equilibria, strict=True):
             columns = np.moveaxis(equilibrium.policy[period], 0, -2)
-            gaps[:, rows] = Cells(space, numbers[rows]).take_columns(columns)
+            gaps[:, rows] = Cells(space, numbers[rows].ravel()).take_columns(columns).reshape(len(gaps), len(rows), n)
         action[:, t] = _draw(np.moveaxis(game.shock_law.probabilities(gaps), 0, -1), rng)
         if t + 1 < periods:
             for k, chain in enumerate(game.chains(period)):

@@ -8,7 +8,8 @@ from itertools import accumulate
 import numpy as np
 
 from ddgame.equilibrium.backward import induct
-from ddgame.equilibrium.conditions import best_values, gaps_of
+from ddgame.equilibrium.conditions import best_values
+from ddgame.equilibrium.effects import gaps_of
 from ddgame.equilibrium.stationary import Attempt, StationarySolver, on_choice_axes
 from ddgame.equilibrium.steady_state import mean_players, mover, steady_state
 from ddgame.errors import ConvergenceError
@@ -47,7 +48,7 @@ class Equilibrium:
         """Choice probabilities ``(players, actions, states)``, with periods in front in a non-stationary game."""
         game = self.game
         by_action = game.shock_law.probabilities(np.moveaxis(self.policy, 2, 0))
-        full = np.broadcast_to(by_action, (*by_action.shape[:3], *game.space.shape))
+        full = np.broadcast_to(by_action, (*by_action.shape[:2], game.n_players, *game.space.shape))
         return self._by_period(np.moveaxis(full.reshape(*full.shape[:3], -1), 0, 2))
 
     @property
@@ -132,7 +133,7 @@ def complete(
     game = solver.game
     starts = starts or [None] * game.n_periods
     if last is None:
-        periods = induct(game, solver.coefficients, np.zeros((game.n_players, *game.choice_shape)), starts)
+        periods = induct(game, solver.coefficients, np.zeros((game.n_roles, *game.choice_shape)), starts)
     elif game.n_periods > 1:
         periods = [*induct(game, solver.coefficients, best_values(game, last.values), starts[:-1]), last]
     else:

@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ddgame.equilibrium.conditions import Conditions, gaps_of, policy_values
+from ddgame.equilibrium.conditions import Conditions, policy_values
+from ddgame.equilibrium.effects import gaps_of
 from ddgame.errors import ConvergenceError
 from ddgame.model.game import Game
 from ddgame.numerics.arrays import Array, largest
@@ -32,7 +33,7 @@ class Attempt:
 
 
 def zero_gaps(game: Game) -> Array:
-    return np.zeros((game.n_players, game.n_actions - 1, *game.choice_shape))
+    return np.zeros((game.n_roles, game.n_actions - 1, *game.choice_shape))
 
 
 def on_choice_axes(game: Game, gaps: Array) -> Array:
@@ -94,7 +95,7 @@ class StationarySolver:
 
     def evaluate(self, gaps: Array, starts: list[Array | None] | None = None) -> Array:
         """Everyone's choice values if all follow ``gaps`` from tomorrow on. ``starts`` is kept up to date."""
-        stage, n = Stage(self.game, self.period, gaps), self.game.n_players
+        stage, n = Stage(self.game, self.period, gaps), self.game.n_roles
         known: list[Array | None] = starts if starts is not None else [None] * n
 
         def respond(player: int) -> Array:
@@ -106,7 +107,7 @@ class StationarySolver:
 
     def best_responses(self, gaps: Array, enough: float, max_iterations: int) -> Attempt:
         """Iterate best responses until they change by less than ``enough``, shortening the step when it overshoots."""
-        starts: list[Array | None] = [None] * self.game.n_players
+        starts: list[Array | None] = [None] * self.game.n_roles
         step, previous = 1.0, None
         with task("Solving the game") as advance:
             for iteration in range(1, max_iterations + 1):

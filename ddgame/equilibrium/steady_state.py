@@ -23,7 +23,7 @@ def steady_state(stage: Stage, start: Array | None = None) -> Array:
     space = stage.game.space
     if start is None:
         laws = [space.along(k, _chain_limit(chain)) for k, chain in enumerate(stage.game.chains(stage.period))]
-        start = reduce(np.multiply, laws, np.full(space.unit_shape, 1 / space.block_size))
+        start = reduce(np.multiply, laws, space.along(-1, space.uniform()))
     return _limit(mover(stage), start[..., None, :])[..., 0, :]
 
 

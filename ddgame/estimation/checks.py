@@ -108,7 +108,7 @@ def _residual(problem: Problem, fit: Fit, designer: FiniteDependence) -> tuple[l
         return summary, np.concatenate(dropped, axis=1)
 
     work = 100.0 * game.n_states * game.space.block_size
-    summaries, terms = zip(*map_threads(examine, range(game.n_players), problem.jobs, work), strict=True)
+    summaries, terms = zip(*map_threads(examine, range(game.n_roles), problem.jobs, work), strict=True)
     offset = np.concatenate(terms, axis=1)
     if not offset.any():
         return list(summaries), np.zeros_like(fit.theta)

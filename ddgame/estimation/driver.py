@@ -12,7 +12,7 @@ from ddgame.estimation import advice
 from ddgame.estimation.checks import Checks, run_checks
 from ddgame.estimation.identification import check_model
 from ddgame.estimation.inference.errors import Errors, kind_of_errors, standard_errors
-from ddgame.estimation.methods import choose_methods, estimator_for
+from ddgame.estimation.methods import affordable_jobs, choose_methods, estimator_for
 from ddgame.estimation.model_fit import model_fit
 from ddgame.estimation.options import Options
 from ddgame.estimation.problem import Clock, Fit, Problem
@@ -80,6 +80,7 @@ def run_estimation(
     if game.types > 1 and options.first_stage.ccps is not None:
         raise InputError("estimation.first_stage.ccps: each type has its own, which EM estimates. Remove this setting.")
     names, kind, shared = choose_methods(game, methods), kind_of_errors(game, options), Clock()
+    jobs = affordable_jobs(game, names, options, jobs)
     with shared.on("first_stage"), task("First stage"):
         problem = Problem.prepare(game, panel, options, jobs)
         problem.choices.policy  # noqa: B018 - evaluated here so that its time counts as the first stage's

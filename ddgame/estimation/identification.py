@@ -6,7 +6,7 @@ import numpy as np
 
 from ddgame.errors import IdentificationError, InputError, SampleIdentificationError
 from ddgame.estimation.problem import Problem
-from ddgame.model.states import Cells
+from ddgame.model.space import Cells
 from ddgame.numerics.arrays import Array, largest
 from ddgame.numerics.choice_fit import ChoiceData
 from ddgame.numerics.linear import null_directions
@@ -37,7 +37,7 @@ def check_model(problem: Problem) -> None:
     blocks, scale = [], np.zeros(len(names))
     for period in np.unique(np.linspace(0, len(problem.policy) - 1, 12).astype(int)):
         stage = Stage(game, int(period), problem.policy[period])
-        for player in range(game.n_players):
+        for player in range(game.n_roles):
             view = stage.view(player)
             design = _reference_design(view)
             rows = np.concatenate([design.at(each)[..., :-1] for each in cells], axis=1)
@@ -87,6 +87,6 @@ def _reference_design(view: View) -> Design:
     for index, payoff in enumerate(view.payoffs[:-1]):
         if payoff[0].any():
             shape = (*payoff.shape[1:-2], payoff.shape[-1])
-            value = Valuation.mixing(view.transition, always, min(view.discount, 1 - 1e-9), shape)(payoff[0])
+            value = Valuation(view.transition, always, min(view.discount, 1 - 1e-9), shape)(payoff[0])
             groups[index] = groups[index] + view.transition.expect_difference(view.discount * value)
     return Design(view.layout, groups)

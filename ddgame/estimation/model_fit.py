@@ -34,9 +34,9 @@ def model_fit(problem: Problem, fit: Fit) -> dict[str, Any]:
     game = problem.game
     sample = fit.equations.problem.sample if fit.equations else problem.sample
     panel, kinds = sample.panel, 1 if fit.posterior is None else len(fit.posterior)
-    p = game.shock_law.probabilities(fit.data.gaps(fit.theta)).reshape(game.n_actions, kinds, game.n_players, -1)
+    p = game.shock_law.probabilities(fit.data.gaps(fit.theta)).reshape(game.n_actions, kinds, game.n_roles, -1)
     modelled = fit.data.counts.reshape(p.shape).sum(axis=(0, 1)) > 0
-    cell, role = np.minimum(sample.row_cells, p.shape[-1] - 1), np.arange(game.n_players)
+    cell, role = np.minimum(sample.row_cells, p.shape[-1] - 1), game.space.roles
     used = panel.usable & (sample.row_cells < p.shape[-1]) & modelled[role, cell]
     weight = np.ones(len(used)) if panel.weight is None else panel.weight
     belongs = np.ones((1, len(used))) if fit.posterior is None else fit.posterior[:, panel.market]

@@ -103,6 +103,8 @@ class Equations:
         The equations' value in a slightly changed problem, or at a nearby point.
     data
         A likelihood whose scores are each choice's own part of the equations.
+    scores
+        Each market's own part, for equations that are not a likelihood's.
     slope
         Minus their derivative at ``point``, if it has a closed form.
     uses_choices
@@ -117,6 +119,7 @@ class Equations:
     uses_choices: bool = False
     is_likelihood: bool = False
     ridge: Array | float = 0.0
+    scores: Array | float = 0.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 from ddgame.errors import InputError
 from ddgame.model.game import Game
 from ddgame.model.panel import Panel
-from ddgame.model.states import Cells
+from ddgame.model.space import Cells
 from ddgame.numerics.arrays import Array, Indices
 
 
@@ -47,10 +47,10 @@ class Sample:
         seen = np.flatnonzero(panel.usable.any(axis=1))
         if not len(seen):
             raise InputError("the panel has no choice whose action and state are all known. Check its columns.")
-        keys = space.number(panel.exogenous[seen], panel.own[seen])
+        keys = space.numbers_seen(panel.exogenous[seen], panel.own[seen])
         if not game.stationary:
-            keys += panel.period[seen] * space.n_states
-        unique, cell = _distinct(keys)
+            keys += panel.period[seen, None] * space.n_states
+        unique, cell = _distinct(keys.ravel())
         self.cell_periods, numbers = np.divmod(unique, space.n_states)
         self._bounds = np.searchsorted(self.cell_periods, np.arange(self.cell_periods[-1] + 2))
         self.cells = [Cells(space, part) for part in np.split(numbers, self._bounds[1:-1])]
@@ -58,10 +58,11 @@ class Sample:
         self.all_cells = self.cells[0] if len(self.cells) == 1 else Cells(space, numbers)
         #: The cell of each row's each player; past the last cell if the row has no usable choice.
         self.row_cells = np.full(panel.action.shape, len(unique))
-        self.row_cells[seen] = cell[:, None]
+        self.row_cells[seen] = cell.reshape(keys.shape)
         row, player = np.nonzero(panel.usable[seen])
-        shape = (game.n_actions, game.n_players, len(unique))
-        events = (panel.action[seen[row], player] * game.n_players + player) * len(unique) + cell[row]
+        shape = (game.n_actions, game.n_roles, len(unique))
+        events = (panel.action[seen[row], player] * game.n_roles + space.roles[player]) * len(unique)
+        events += self.row_cells[seen[row], player]
         self.choices = Tally(panel, seen[row], events, shape)
         self.market_weights = np.ones(panel.n_markets)
         self.counts = self.choices.totals(self.market_weights)

@@ -22,7 +22,7 @@ def likelihood(problem: Problem, designs: Designs, market_type: int = 0) -> Choi
     """
     game, sample = problem.game, problem.sample
     n_cells, width = sample.period_cells(max(designs[0])).stop, len(game.parameters.names)
-    regressors = np.zeros((game.n_actions - 1, game.n_players, n_cells, width))
+    regressors = np.zeros((game.n_actions - 1, game.n_roles, n_cells, width))
     offset = np.zeros(regressors.shape[:-1])
     for player, periods in enumerate(designs):
         for period, design in periods.items():
@@ -33,7 +33,7 @@ def likelihood(problem: Problem, designs: Designs, market_type: int = 0) -> Choi
     if len(designs[0]) > max(designs[0]):
         return data
     used = np.isin(sample.cell_periods[:n_cells], list(designs[0]))
-    return replace(data, counts=data.counts * np.tile(used, game.n_players))
+    return replace(data, counts=data.counts * np.tile(used, game.n_roles))
 
 
 def cell_likelihood(problem: Problem, regressors: Array, offset: Array) -> ChoiceData:

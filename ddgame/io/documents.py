@@ -11,6 +11,7 @@ import numpy as np
 from ddgame.equilibrium.solve import Equilibrium
 from ddgame.estimation.result import Result, Results
 from ddgame.model.game import Game
+from ddgame.model.space import CountSpace
 from ddgame.numerics.arrays import Array
 from ddgame.studies.counterfactual import Counterfactual
 from ddgame.studies.diagnose import Diagnosis
@@ -56,6 +57,14 @@ def state_columns(game: Game) -> dict[str, Array]:
     """Every variable's value in every state. In a game an own state is named for its player: ``incumbent[sams]``."""
     exogenous, own = game.space.points(np.arange(game.n_states))
     columns = {state.name: state.values[exogenous[:, k]] for k, state in enumerate(game.exogenous)}
+    if isinstance(space := game.space, CountSpace):
+        columns |= {state.name: state.values[own[:, 0, k]] for k, state in enumerate(game.own)}
+        for combination, counts in zip(np.ndindex(space.own_shape), space.counts.T, strict=True):
+            label = ",".join(
+                f"{state.name}={state.values[point]:g}" for state, point in zip(game.own, combination, strict=True)
+            )
+            columns[f"rivals[{label}]"] = np.resize(counts, game.n_states)
+        return columns
     for i, player in enumerate(game.player_names):
         for k, state in enumerate(game.own):
             columns[state.name + f"[{player}]" * (game.n_players > 1)] = state.values[own[:, i, k]]

@@ -16,7 +16,7 @@ from ddgame.equilibrium.solve import Equilibrium, require_converged
 from ddgame.errors import Faults, InputError, located
 from ddgame.estimation.driver import run_estimation
 from ddgame.estimation.inference.errors import kind_of_errors
-from ddgame.estimation.methods import choose_methods
+from ddgame.estimation.methods import affordable_jobs, choose_methods
 from ddgame.estimation.options import FirstStage, Options
 from ddgame.estimation.problem import Problem
 from ddgame.estimation.result import Results
@@ -125,6 +125,7 @@ class Scenario:
         with located(self.path):
             chosen = choose_methods(game, methods or self.methods)
             kind_of_errors(game, self._options)
+            affordable_jobs(game, chosen, self._options, 1)
             for hypothesis in tests:
                 read_hypothesis(
                     hypothesis,

@@ -31,6 +31,7 @@ class ModelTable(Settings):
     shocks: str = Field(default="logit", description="'logit' or 'normal'")
     periods: int | None = Field(default=None, description="a whole number")
     types: int = Field(default=1, description="a whole number")
+    exchangeable: bool = Field(default=False, description="true or false")
     finite_horizon: bool = Field(default=False, description="true or false")
 
 

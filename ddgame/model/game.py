@@ -15,7 +15,8 @@ from ddgame.model.limits import check_counts, check_size
 from ddgame.model.parameters import Parameters
 from ddgame.model.payoffs import Term, TermTable, names_in, tabulate
 from ddgame.model.shocks import SHOCKS, Shocks
-from ddgame.model.states import Exogenous, Own, State, StateSpace
+from ddgame.model.space import CountSpace, StateSpace
+from ddgame.model.states import Exogenous, Own, State
 from ddgame.model.transitions import period_counts
 from ddgame.model.variables import Variables
 from ddgame.numerics.arrays import Array
@@ -43,6 +44,9 @@ class Game:
         The number of periods of a non-stationary game. Its last period repeats for ever unless ``finite_horizon``.
     types
         The number of permanent unobserved types of market.
+    exchangeable
+        The players are identical and play a symmetric equilibrium. A state is then one firm's own state and the
+        number of its rivals in each, so the cost grows polynomially with the number of players.
     """
 
     actions: Sequence[str]
@@ -55,6 +59,7 @@ class Game:
     periods: int | None = None
     finite_horizon: bool = False
     types: int = 1
+    exchangeable: bool = False
     _matrices: dict[str, Array | None] = field(init=False, repr=False, default_factory=dict)
     _tables: dict[tuple[int, int, frozenset[int]], list[TermTable]] = field(
         init=False, repr=False, default_factory=dict
@@ -79,12 +84,17 @@ class Game:
             with faults.at(term.key):
                 self._check_term(term)
         faults.raise_any()
-        for player, period in np.ndindex(self.n_players, self.n_periods):
+        for player, period in np.ndindex(self.n_roles, self.n_periods):
             self.payoff_tables(player, period)
 
     @property
     def n_players(self) -> int:
         return self.players if isinstance(self.players, int) else len(self.players)
+
+    @property
+    def n_roles(self) -> int:
+        """The number of distinct decision problems, which is the length of every array's axis of players."""
+        return 1 if self.exchangeable else self.n_players
 
     @property
     def player_names(self) -> tuple[str, ...]:
@@ -125,11 +135,11 @@ class Game:
     @cached_property
     def space(self) -> StateSpace:
         exogenous, own = (tuple(len(state.values) for state in group) for group in (self.exogenous, self.own))
-        return StateSpace(exogenous, own, self.n_players)
+        return (CountSpace if self.exchangeable else StateSpace)(exogenous, own, self.n_players)
 
     @cached_property
     def parameters(self) -> Parameters:
-        return Parameters(self.payoffs, self.player_names, self.types)
+        return Parameters(self.payoffs, self.player_names[: self.n_roles], self.types)
 
     @cached_property
     def variables(self) -> Variables:
@@ -141,7 +151,7 @@ class Game:
         controlled = [
             state.transition.estimated or bool(np.ptp(self.all_matrices(state), axis=1).any()) for state in self.own
         ]
-        return Dependence(self.n_players, used, controlled)
+        return Dependence(min(self.n_players, self.n_roles + 1), used, controlled)
 
     def shape_along(self, axes: frozenset[int]) -> tuple[int, ...]:
         """The shape of a field that varies along these exogenous axes, and along ``Ω``."""
@@ -193,7 +203,7 @@ class Game:
     def with_payoff_tables(self, tables: Mapping[tuple[int, int], list[TermTable]]) -> Self:
         """The game whose payoffs, by player and period, are these tables. All their coefficients must be fixed."""
         keyed = {(*key, frozenset[int]()): value for key, value in tables.items()}
-        game = self._changed(_tables=keyed, types=1, parameters=Parameters([], self.player_names, 1))
+        game = self._changed(_tables=keyed, types=1, parameters=Parameters([], self.player_names[: self.n_roles], 1))
         vars(game).pop("dependence", None)
         return game
 
@@ -259,6 +269,8 @@ class Game:
             raise InputError("`fixed` is one finite number for all. Drop `per_player` and `per_type`, or free it.")
         if term.parameter == "share" and self.types > 1:
             raise InputError("'share' names the types' shares. Rename this parameter.")
+        if term.per_player and self.exchangeable:
+            raise InputError("exchangeable players share every parameter. Drop `per_player`, or `exchangeable`.")
         namesakes = [other for other in self.payoffs if other.parameter == term.parameter]
         if len({(other.per_player, other.per_type, other.fixed) for other in namesakes}) > 1:
             raise InputError(
@@ -269,4 +281,6 @@ class Game:
             with faults.at():
                 if self.variables[name].kind == "period" and self.stationary:
                     raise InputError("`t` needs a non-stationary model. Set `periods` in the model.")
+                if self.exchangeable and isinstance(self.variables[name].owner, int):
+                    raise InputError(f"'{name}' singles out one of the exchangeable players. Use a `rivals_` name.")
         faults.raise_any()

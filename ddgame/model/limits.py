@@ -1,12 +1,13 @@
 """Sizes past which a game is refused at once, before anything large is allocated."""
 
 from ddgame.errors import InputError
-from ddgame.model.states import StateSpace
+from ddgame.model.space import StateSpace
 
-MAX_PLAYERS = 100
+MAX_PLAYERS = 500
 MAX_PERIODS = 10_000
 MAX_TYPES = 20
 MAX_POINTS = 10_000
+MAX_OUTCOMES = 20_000
 MAX_EXOGENOUS = 24
 MAX_STATES = 200_000_000
 #: One block of this size takes 2 GiB.
@@ -33,7 +34,8 @@ def check_size(space: StateSpace) -> None:
     if space.block_size > MAX_BLOCK:
         raise InputError(
             f"{space.n_players} players with {space.own_size:,} own states each give more than {MAX_BLOCK:,} "
-            "combinations, which is the limit. Use fewer players or coarser own states."
+            "combinations, which is the limit. Use fewer players or coarser own states, or set `exchangeable` "
+            "if the players are identical."
         )
     if space.n_states > MAX_STATES:
         raise InputError(f"the game has {space.n_states:,} states, and the limit is {MAX_STATES:,}. Use fewer points.")

@@ -3,15 +3,18 @@
 import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
-from functools import cached_property
+from functools import lru_cache
+from math import prod
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ddgame.errors import InputError, located
-from ddgame.model.states import StateSpace
+from ddgame.model.limits import MAX_OUTCOMES
+from ddgame.model.space import StateSpace
 from ddgame.model.variables import Variables
-from ddgame.numerics.arrays import Array
+from ddgame.numerics.arrays import Array, Indices
+from ddgame.numerics.memory import require_memory
 
 Formula = Callable[..., ArrayLike] | float
 #: The values of a term's action variables.
@@ -90,13 +93,28 @@ class RivalTally:
     steps: tuple[tuple[Outcome, ...], ...]
     n_variables: int
 
-    @cached_property
+    @property
     def outcomes(self) -> list[Outcome]:
         """Every outcome that can happen."""
-        reached = {(0,) * self.n_variables}
-        for moves in self.steps:
-            reached = {add(outcome, move) for outcome in reached for move in moves}
-        return sorted(reached)
+        return _enumerate(self.steps, self.n_variables)[0]
+
+    @property
+    def targets(self) -> list[Indices]:
+        """The same, as the steps of `convolve`."""
+        return _enumerate(self.steps, self.n_variables)[1]
+
+
+@lru_cache(maxsize=256)
+def _enumerate(steps: tuple[tuple[Outcome, ...], ...], n_variables: int) -> tuple[list[Outcome], list[Indices]]:
+    reached, targets = [(0,) * n_variables], []
+    for moves in steps:
+        sums = [[add(outcome, move) for outcome in reached] for move in moves]
+        reached = sorted({outcome for row in sums for outcome in row})
+        if len(reached) > MAX_OUTCOMES:
+            raise InputError(f"the rivals' actions give it over {MAX_OUTCOMES:,} values. Split it into simpler terms.")
+        place = {outcome: index for index, outcome in enumerate(reached)}
+        targets.append(np.array([[place[outcome] for outcome in row] for row in sums], dtype=np.intp))
+    return reached, targets
 
 
 def add(outcome: Outcome, move: Outcome) -> Outcome:
@@ -105,12 +123,12 @@ def add(outcome: Outcome, move: Outcome) -> Outcome:
 
 @dataclass(frozen=True)
 class TermTable:
-    """One term for one player and period: a field for each outcome of the rivals' actions."""
+    """One term for one player and period: ``fields`` is ``(outcomes, z…, Ω)``, in the order of the tally."""
 
     term: Term
     action: int
     tally: RivalTally
-    fields: dict[Outcome, Array]
+    fields: Array
 
 
 def tabulate(
@@ -130,8 +148,10 @@ def tabulate(
         rivals = tuple(j for j in range(space.n_players) if j != player and any(map(any, steps_of(j))))
         tally = RivalTally(rivals, tuple(map(steps_of, rivals)), len(chosen))
         action = actions.index(term.action)
-        fields = {}
+        size = prod(np.broadcast_shapes(space.unit_shape, *map(np.shape, states.values())))
+        require_memory(24 * size * len(tally.outcomes), "this term's values", "Use fewer states, or split the term.")
+        fields = []
         for outcome in tally.outcomes:
             counts = dict(zip(chosen, map(float, add(outcome, steps_of(player)[action])), strict=True))
-            fields[outcome] = evaluate(term.formula, states | counts, space)
-    return TermTable(term, action, tally, fields)
+            fields.append(evaluate(term.formula, states | counts, space))
+    return TermTable(term, action, tally, np.stack(fields))

@@ -1,8 +1,6 @@
-"""State variables, and the grid that they span together."""
+"""State variables."""
 
 from dataclasses import dataclass
-from functools import cached_property
-from math import prod
 from typing import ClassVar
 
 import numpy as np
@@ -10,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from ddgame.errors import InputError, located
 from ddgame.model.transitions import ByAction, ByPeriod, LastAction, Matrix, Transition
-from ddgame.numerics.arrays import Array, Indices
+from ddgame.numerics.arrays import Array
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -110,93 +108,3 @@ def _numbers(given: ArrayLike) -> Array:
         raise InputError("give numbers, in rows of equal length.") from None
     array.flags.writeable = False
     return array
-
-
-@dataclass(frozen=True)
-class StateSpace:
-    """The grid ``(z…, Ω)``. States are numbered in C order: exogenous first, then each player's own in turn."""
-
-    exogenous_shape: tuple[int, ...]
-    own_shape: tuple[int, ...]
-    n_players: int
-
-    @property
-    def own_size(self) -> int:
-        """The number of combinations of one player's own states."""
-        return prod(self.own_shape)
-
-    @property
-    def block_size(self) -> int:
-        """``Ω``, the number of combinations of all players' own states."""
-        return self.own_size**self.n_players
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return (*self.exogenous_shape, self.block_size)
-
-    @property
-    def n_states(self) -> int:
-        return prod(self.shape)
-
-    @property
-    def unit_shape(self) -> tuple[int, ...]:
-        """The shape of a field that varies along no exogenous axis."""
-        return (1,) * len(self.exogenous_shape) + (self.block_size,)
-
-    @cached_property
-    def own_combinations(self) -> Indices:
-        """``(N, Ω)``: each player's combination of own states, for each ``ω``."""
-        strides = self.own_size ** np.arange(self.n_players - 1, -1, -1)
-        return np.arange(self.block_size) // strides[:, None] % self.own_size
-
-    @cached_property
-    def own_points(self) -> Indices:
-        """``(N, m, Ω)``: the grid point of each player's each own state, for each ``ω``."""
-        if not self.own_shape:
-            return np.empty((self.n_players, 0, 1), dtype=np.intp)
-        return np.stack(np.unravel_index(self.own_combinations, self.own_shape), axis=1)
-
-    def along(self, axis: int, values: Array) -> Array:
-        """Lay ``values`` along one axis of a field; ``-1`` is ``Ω``."""
-        shape = [1] * len(self.shape)
-        shape[axis] = len(values)
-        return values.reshape(shape)
-
-    def number(self, exogenous: Indices, own: Indices) -> Indices:
-        """State numbers from grid points ``(n, k)`` and ``(n, N, m)``."""
-        points = np.concatenate([exogenous, own.reshape(len(own), -1)], axis=1)
-        sizes = self.exogenous_shape + self.own_shape * self.n_players
-        return points @ np.array([prod(sizes[axis + 1 :]) for axis in range(len(sizes))], dtype=np.intp)
-
-    def points(self, numbers: Indices) -> tuple[Indices, Indices]:
-        """The inverse of `number`."""
-        *exogenous, own = np.unravel_index(numbers, self.shape)
-        shared = np.array(exogenous, dtype=np.intp).reshape(len(exogenous), len(numbers)).T
-        return shared, np.moveaxis(self.own_points[:, :, own], -1, 0)
-
-
-class Cells:
-    """A list of states, with quick access to any array at those states."""
-
-    def __init__(self, space: StateSpace, numbers: Indices) -> None:
-        self.numbers = numbers
-        *self.exogenous, self.own = np.unravel_index(numbers, space.shape)
-        self._flat: dict[tuple[int, ...], Indices] = {}
-
-    def __len__(self) -> int:
-        return len(self.numbers)
-
-    def take_columns(self, columns: Array) -> Array:
-        """``(L, z…, K, Ω)`` at these states, as ``(L, n, K)``."""
-        shape = columns.shape[1:-2]
-        if shape not in self._flat:
-            flat = np.zeros(len(self), dtype=np.intp)
-            for size, points in zip(shape, self.exogenous, strict=True):
-                flat = flat * size + points if size > 1 else flat
-            self._flat[shape] = flat
-        table = columns.reshape(len(columns), prod(shape), *columns.shape[-2:])
-        return table[:, self._flat[shape], :, self.own if table.shape[-1] > 1 else 0].swapaxes(0, 1)
-
-    def take(self, field: np.ndarray) -> np.ndarray:
-        """A field ``(z…, Ω)`` at these states."""
-        return self.take_columns(field[None, ..., None, :])[0, :, 0]

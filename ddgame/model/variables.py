@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from typing import Literal
 
 from ddgame.errors import InputError, suggest
-from ddgame.model.states import State, StateSpace
+from ddgame.model.space import StateSpace
+from ddgame.model.states import State
 from ddgame.numerics.arrays import Array
 
 

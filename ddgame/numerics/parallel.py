@@ -1,28 +1,35 @@
-"""The one place that starts threads and processes.
+"""Threads, for players and for runs of states. `replications` spreads work over processes.
 
 Every task runs with one BLAS thread. That keeps BLAS from competing with joblib for the cores, and makes results
 the same to the last bit for any number of jobs.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext
+from contextvars import ContextVar
 from functools import cache
-from time import perf_counter
+from threading import Lock
 from typing import TypeVar
 
 import joblib
+import numpy as np
 import scipy.linalg  # noqa: F401 - SciPy's own BLAS must be loaded before the controller looks for libraries
 from threadpoolctl import ThreadpoolController
 
-from ddgame.numerics.progress import silenced, task
+from ddgame.errors import InputError
+from ddgame.numerics.arrays import Array
 
 Item = TypeVar("Item")
 Out = TypeVar("Out")
 
 #: Below this many floating-point operations per item, threads cost more than they save.
 _THREAD_WORK = 2e7
-#: Processes take over a second to start, so shorter work stays in this one.
-_PROCESS_SECONDS = 4.0
+#: Numbers in one temporary of `map_chunks`: 256 KiB.
+_CHUNK = 32_768
+
+#: How many threads the running item of `map_threads` may use; ``None`` outside one.
+_helpers: ContextVar[int | None] = ContextVar("helpers", default=None)
 
 
 @cache
@@ -39,36 +46,54 @@ def single_threaded() -> Iterator[None]:
 
 def resolve_jobs(jobs: int | None) -> int:
     """The number of workers; ``None`` means one per core."""
+    if jobs is not None and jobs < 1:
+        raise InputError("jobs: give a positive whole number, or None for one per core.")
     return joblib.cpu_count() if jobs is None else jobs
 
 
 def map_threads(function: Callable[[Item], Out], items: Sequence[Item], jobs: int, work: float) -> list[Out]:
-    """Map over threads, which share memory. ``work`` is a rough count of operations per item."""
-    if jobs == 1 or len(items) == 1 or work < _THREAD_WORK:
+    """Map over threads, which share memory. ``work`` is a rough count of operations per item.
+
+    Items that would leave most workers idle at the end go one at a time instead, and share them by `map_chunks`.
+    """
+    if jobs == 1 or work < _THREAD_WORK or _helpers.get() is not None:
         return [function(item) for item in items]
-    pool = joblib.Parallel(n_jobs=min(jobs, len(items)), require="sharedmem")
-    return pool(joblib.delayed(function)(item) for item in items)
+    spare = int(len(items) % jobs == 1)
+    together, results = items[: len(items) - spare], []
+    if together:
+        pool = joblib.Parallel(n_jobs=min(jobs, len(together)), backend="threading")
+        results = pool(joblib.delayed(_with_helpers)(1, function, item) for item in together)
+    return results + [_with_helpers(jobs, function, item) for item in items[len(together) :]]
 
 
-def map_processes(function: Callable[[Item], Out], items: Sequence[Item], jobs: int, label: str) -> list[Out]:
-    """Map over processes, in order and with progress. The first item is timed to see whether processes pay."""
-    with task(label, len(items)) as advance:
-        began = perf_counter()
-        results = _run_batch(function, items[:1])
-        seconds = perf_counter() - began
-        advance(1)
-        rest = items[1:]
-        serial = jobs == 1 or seconds * len(rest) < _PROCESS_SECONDS
-        # About half a second of work in a batch, so that the task's data is not sent again for every item.
-        size = 1 if serial else max(1, min(int(0.5 / seconds), len(rest) // (4 * jobs)))
-        batches = [rest[first : first + size] for first in range(0, len(rest), size)]
-        pool = joblib.Parallel(n_jobs=1 if serial else jobs, return_as="generator")
-        for batch in pool(joblib.delayed(_run_batch)(function, batch) for batch in batches):
-            results += batch
-            advance(len(batch))
-    return results
+def _with_helpers(helpers: int, function: Callable[[Item], Out], item: Item) -> Out:
+    token = _helpers.set(helpers)
+    try:
+        return function(item)
+    finally:
+        _helpers.reset(token)
 
 
-def _run_batch(function: Callable[[Item], Out], batch: Sequence[Item]) -> list[Out]:
-    with single_threaded(), silenced():
-        return [function(item) for item in batch]
+def map_chunks(function: Callable[..., Sequence[Array]], inputs: Sequence[Array], row_size: int) -> list[Array]:
+    """Apply ``function`` to cache-sized runs of the inputs' rows, and join its outputs.
+
+    Its temporaries, of about ``row_size`` numbers a row, then stay in cache. The runs do not depend on the number of
+    threads, so neither do the results.
+    """
+    rows, step = len(inputs[0]), max(_CHUNK // row_size, 1)
+    if rows <= step:
+        return list(function(*inputs))
+    outputs: list[Array] = []
+    lock = Lock()
+
+    def run(first: int) -> None:
+        parts = function(*(each[first : first + step] for each in inputs))
+        with lock:
+            outputs.extend([np.empty((rows, *part.shape[1:])) for part in parts[len(outputs) :]])
+        for output, part in zip(outputs, parts, strict=True):
+            output[first : first + step] = part
+
+    # joblib polls its threads every 10 ms, which is too coarse for work this short.
+    with ThreadPoolExecutor(helpers) if (helpers := _helpers.get() or 1) > 1 else nullcontext() as pool:
+        list((map if pool is None else pool.map)(run, range(0, rows, step)))
+    return outputs

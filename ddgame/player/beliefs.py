@@ -1,41 +1,24 @@
 """A player's expected payoffs, given the rivals' choice probabilities."""
 
 from collections.abc import Sequence
-from functools import reduce
 
 import numpy as np
 
 from ddgame.model.game import Game
-from ddgame.model.payoffs import Outcome, RivalTally, TermTable, add
+from ddgame.model.payoffs import TermTable
 from ddgame.numerics.arrays import Array
+from ddgame.numerics.convolution import convolve
 
 #: Each player's choice probabilities, ``(A, z…, Ω)``.
 Ccps = Sequence[Array]
 
 
-def outcome_probabilities(tally: RivalTally, ccps: Ccps) -> dict[Outcome, Array]:
-    """The law of a term's action variables at every state, adding one independent rival at a time.
-
-    For one count this is the Poisson-binomial recursion.
-    """
-    law = {(0,) * tally.n_variables: np.ones(1)}
-    for rival, moves in zip(tally.rivals, tally.steps, strict=True):
-        updated: dict[Outcome, Array] = {}
-        for outcome, mass in law.items():
-            for move, probability in zip(moves, ccps[rival], strict=True):
-                reached = add(outcome, move)
-                updated[reached] = updated[reached] + mass * probability if reached in updated else mass * probability
-        law = updated
-    return law
-
-
 def expected_terms(tables: Sequence[TermTable], ccps: Ccps) -> list[Array]:
     """Each term as a field: the mean of the term over the rivals' actions, not the term at their mean."""
-    laws = {tally: outcome_probabilities(tally, ccps) for tally in {table.tally for table in tables} if tally.rivals}
+    tallies = {table.tally for table in tables if table.tally.rivals}
+    laws = {tally: convolve(tally.targets, [ccps[rival] for rival in tally.rivals]) for tally in tallies}
     return [
-        reduce(np.add, (mass * table.fields[outcome] for outcome, mass in laws[table.tally].items()))
-        if table.tally.rivals
-        else next(iter(table.fields.values()))
+        np.einsum("o...,o...->...", laws[table.tally], table.fields) if table.tally.rivals else table.fields[0]
         for table in tables
     ]
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ddgame.model.states import Cells
+from ddgame.model.space import Cells
 from ddgame.numerics.arrays import Array, weighted_sum
 from ddgame.player.view import Layout, View, combine, side_by_side
 from ddgame.player.weights import Weights

@@ -46,7 +46,7 @@ class Residual(ABC):
         if self._one_block:
             norm = float(np.linalg.norm(np.hstack(list(self._block(self.carry_back))), 2))
         else:
-            rows = (len(self.transitions[0].differences), *shape)
+            rows = (self.transitions[0].n_actions - 1, *shape)
             norm = LinearMap(self.carry_back, self._carry_forward, rows).spectral_norm()
         # Along a broadcast axis the residual is a Kronecker product with the chains' own product.
         for axis, size in enumerate(shape[:-1]):
@@ -90,7 +90,7 @@ class Path(Residual):
 
     def _weight_size(self, step: int) -> float:
         weights = self.weights[step]
-        if self._one_block:
+        if self._one_block and weights.gain is None:
             carried = self._block(lambda columns: self.carry_back(columns, step)).mT[:, None]
             return float(np.abs(carried @ weights.blocks.reshape(-1, *carried.shape[-2:])).sum(axis=(1, 3)).max())
         return LinearMap(

@@ -66,7 +66,7 @@ class StatePath(Residual):
 
 def solve_state_path(transitions: Sequence[PlayerTransition]) -> StatePath:
     shape = np.broadcast_shapes(*(each.field_shape for each in transitions))
-    n_actions, size = len(transitions[0].blocks), prod(shape)
+    n_actions, size = transitions[0].n_actions, prod(shape)
     if n_actions * (n_actions - 1) * size > MAX_UNKNOWNS:
         raise InputError(
             f"fd-state solves for at most {MAX_UNKNOWNS:,} weights in a game, and this needs more. Use fd2."

@@ -3,27 +3,33 @@
     F_d = blockdiag_z(D_d(z)) · C,        C = F_z1 ⊗ … ⊗ F_zk ⊗ I_Ω
     D_d(z)[ω, ω'] = f(ω_i' | ω_i, d) · Π_{j≠i} Σ_k p_j(k | z, ω) f(ω_j' | ω_j, k)
 
-With rivals this is not a plain Kronecker product, because their choices respond to ``z`` and to ``ω_i``.
+With rivals this is not a plain Kronecker product, because their choices respond to ``z`` and to ``ω_i``. Each row of
+a block is one, though, and `ProductTransition` works from those factors.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 
 from ddgame.model.game import Game
+from ddgame.model.space import CountSpace
 from ddgame.numerics import kronecker
 from ddgame.numerics.arrays import Array
+from ddgame.numerics.convolution import convolve
 from ddgame.player.beliefs import Ccps
 
 
-@dataclass(frozen=True, eq=False)
 class PlayerTransition:
     """The exogenous ``chains`` and the ``blocks`` ``D_d(z)``, of shape ``(A, z…, Ω, Ω)``."""
 
-    chains: tuple[Array, ...]
-    blocks: Array
+    def __init__(self, chains: tuple[Array, ...], blocks: Array) -> None:
+        self.chains, self.blocks = chains, blocks
+
+    @property
+    def n_actions(self) -> int:
+        return len(self.blocks)
 
     @property
     def field_shape(self) -> tuple[int, ...]:
@@ -42,24 +48,93 @@ class PlayerTransition:
 
     def expect(self, columns: Array) -> Array:
         """``F_d · columns`` for every action: ``(z…, K, Ω)`` to ``(A, z…, K, Ω)``."""
-        return kronecker.apply_blocks(self.blocks, kronecker.expect_chains(self.chains, columns))
+        return self._apply(kronecker.expect_chains(self.chains, columns), differenced=False)
 
     def expect_difference(self, columns: Array) -> Array:
         """``(F_d − F_0) · columns`` for ``d ≥ 1``."""
-        return kronecker.apply_blocks(self.differences, kronecker.expect_chains(self.chains, columns))
+        return self._apply(kronecker.expect_chains(self.chains, columns), differenced=True)
 
     def advance(self, masses: Array) -> Array:
         """``Σ_d F_dᵀ masses[d]``, the transpose of `expect`."""
-        return kronecker.advance_chains(self.chains, kronecker.sum_blocks(self.blocks.mT, masses))
+        return kronecker.advance_chains(self.chains, self._apply_transposed(masses))
 
-    def restricted(self, shape: tuple[int, ...]) -> Self:
+    def _apply(self, columns: Array, differenced: bool) -> Array:
+        return kronecker.apply_blocks(self.differences if differenced else self.blocks, columns)
+
+    def _apply_transposed(self, masses: Array) -> Array:
+        return kronecker.sum_blocks(self.blocks.mT, masses)
+
+    def restricted(self, shape: tuple[int, ...]) -> "PlayerTransition":
         """The transition among the states of a field of this shape, without the chains that it is constant along."""
         chains = (chain if size > 1 else np.ones((1, 1)) for chain, size in zip(self.chains, shape, strict=False))
-        return type(self)(tuple(chains), self.blocks)
+        return PlayerTransition(tuple(chains), self.blocks)
 
-    def folded(self) -> Self:
+    def folded(self) -> "PlayerTransition":
         """The same transition with every state in one block. It takes memory of order ``X²``."""
-        return type(self)((), kronecker.dense(self.chains, self.blocks))
+        return PlayerTransition((), kronecker.dense(self.chains, self.blocks))
+
+
+@dataclass(frozen=True, eq=False)
+class Factors:
+    """A block's rows as the product of the player's own move and its rivals'.
+
+    Attributes
+    ----------
+    own
+        ``(A, Ω, W)``: where the player's own state goes under each action.
+    rivals
+        ``(z…, Ω, Ω/W)``: where the rivals' states go, which no action of the player's changes.
+    before
+        How many combinations the players before this one have, which places its axis within ``ω``.
+    """
+
+    own: Array
+    rivals: Array
+    before: int
+
+    def split(self, values: Array) -> Array:
+        """A last axis of ``ω`` as the two axes ``(W, Ω/W)``: the player's own state, then its rivals'."""
+        parts = values.reshape(*values.shape[:-1], self.before, self.own.shape[-1], -1).swapaxes(-3, -2)
+        return parts.reshape(*parts.shape[:-2], -1)
+
+    def join(self, values: Array) -> Array:
+        """The inverse of `split`."""
+        parts = values.reshape(*values.shape[:-1], self.before, -1).swapaxes(-3, -2)
+        return parts.reshape(*values.shape[:-2], -1)
+
+
+class ProductTransition(PlayerTransition):
+    """A game's transition, kept as `Factors`. They are ``A · W`` times smaller than the blocks, and as quick."""
+
+    def __init__(self, chains: tuple[Array, ...], factors: Factors) -> None:
+        self.chains, self.factors = chains, factors
+
+    @cached_property
+    def blocks(self) -> Array:  # type: ignore[override]
+        own, rivals = self.factors.own, self.factors.rivals
+        own = own.reshape(len(own), *(1,) * (rivals.ndim - 2), *own.shape[1:])
+        return self.factors.join(own[..., :, None] * rivals[..., None, :])
+
+    @property
+    def n_actions(self) -> int:
+        return len(self.factors.own)
+
+    @property
+    def field_shape(self) -> tuple[int, ...]:
+        return self.factors.rivals.shape[:-1]
+
+    def _apply(self, columns: Array, differenced: bool) -> Array:
+        own, parts = self.factors.own.mT, self.factors.split(columns)
+        means = kronecker.apply_blocks(self.factors.rivals[None], parts.reshape(*parts.shape[:-3], -1, parts.shape[-1]))
+        means = means.reshape(*means.shape[1:-2], -1, *own.shape[1:])
+        return np.einsum("avw,...vw->a...w", np.ascontiguousarray(own[1:] - own[0] if differenced else own), means)
+
+    def _apply_transposed(self, masses: Array) -> Array:
+        parts = np.einsum("awv,a...w->...vw", self.factors.own, masses)
+        moved = kronecker.apply_blocks(
+            self.factors.rivals.mT[None], parts.reshape(*parts.shape[:-3], -1, parts.shape[-1])
+        )
+        return self.factors.join(moved.reshape(*moved.shape[1:-2], *parts.shape[-3:-1], -1))
 
 
 def own_moves(game: Game, period: int) -> Array:
@@ -73,9 +148,18 @@ def expected_move(moves: Array, ccps: Array) -> Array:
     return np.einsum("a...,a...w->...w", ccps, moves)
 
 
+def rivals_move(game: Game, moves: Sequence[Array]) -> Array:
+    """``(z…, Ω, Ω/W)``: the law of the rivals' next states, from each one's own. Identical rivals are counted."""
+    if isinstance(game.space, CountSpace):
+        return np.moveaxis(convolve(game.space.count_steps, [np.moveaxis(each, -1, 0) for each in moves]), 0, -1)
+    return kronecker.row_kronecker(moves)
+
+
 def player_transition(game: Game, player: int, period: int, ccps: Ccps) -> PlayerTransition:
-    moves = own_moves(game, period)
-    reacting = game.dependence.block_rivals[player]
-    factors = [expected_move(moves[j], ccps[j]) if j in reacting else moves[j, 0] for j in range(game.n_players)]
-    factors[player] = moves[player]
-    return PlayerTransition(game.chains(period), kronecker.row_kronecker(factors))
+    moves, space = own_moves(game, period), game.space
+    if game.n_players == 1:
+        return PlayerTransition(game.chains(period), moves[0])
+    reacts = bool(game.dependence.block_rivals[player])
+    others = [expected_move(moves[j], ccps[j]) if reacts else moves[j, 0] for j in range(game.n_players) if j != player]
+    own = moves[player].reshape(game.n_actions, space.block_size, -1)
+    return ProductTransition(game.chains(period), Factors(own, rivals_move(game, others), space.own_size**player))

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from math import prod
 
 import numpy as np
 
@@ -25,14 +24,6 @@ class Valuation:
     discount: float
     shape: tuple[int, ...]
 
-    @staticmethod
-    def mixing(transition: PlayerTransition, ccps: Array, discount: float, shape: tuple[int, ...]) -> "Valuation":
-        """Average the blocks over the actions once, where that leaves them no larger."""
-        if prod(transition.field_shape) < ccps[0].size:
-            return Valuation(transition, ccps, discount, shape)
-        mixed = np.einsum("a...,a...w->...w", ccps, transition.blocks)[None]
-        return Valuation(PlayerTransition(transition.chains, mixed), np.ones(1), discount, shape)
-
     def __call__(self, rewards: Array, start: Array | None = None) -> Array:
         """``W`` for each column of the expected ``rewards`` ``(z…, K, Ω)``."""
         return self._system.solve(np.broadcast_to(rewards, (*self.shape[:-1], *rewards.shape[-2:])), start)
@@ -42,8 +33,7 @@ class Valuation:
         transition, ccps, discount = self.transition, self.ccps, self.discount
 
         def operator(columns: Array) -> Array:
-            expected = transition.expect(columns)
-            result = expected[0] if len(ccps) == 1 else weighted_sum(ccps, expected)
+            result = weighted_sum(ccps, transition.expect(columns))
             result -= state_mean(columns)
             result *= -discount
             result += columns

@@ -7,6 +7,7 @@ from functools import cached_property, reduce
 import numpy as np
 
 from ddgame.model.game import Game
+from ddgame.model.space import CountSpace
 from ddgame.numerics.arrays import Array
 from ddgame.player.beliefs import expected_columns
 from ddgame.player.transition import PlayerTransition, player_transition
@@ -19,14 +20,18 @@ class LazyCcps(Sequence[Array]):
     """Each player's choice probabilities, computed when first asked for. A lone player's FD design needs none."""
 
     def __init__(self, game: Game, gaps: Array) -> None:
-        self._law, self._gaps = game.shock_law, gaps
+        self._law, self._space, self._gaps = game.shock_law, game.space, gaps
         self._known: dict[int, Array] = {}
 
     def __len__(self) -> int:
-        return len(self._gaps)
+        return self._space.n_players
 
     def __getitem__(self, player: int) -> Array:  # type: ignore[override]
-        if player not in self._known:
+        space = self._space
+        if player not in self._known and player and isinstance(space, CountSpace):
+            seen = space.seen_by[space.own_combinations[player], np.arange(space.block_size)]
+            self._known[player] = self[0][..., seen]
+        elif player not in self._known:
             self._known[player] = self._law.probabilities(self._gaps[player])
         return self._known[player]
 
@@ -50,7 +55,7 @@ class Stage:
     def valuation(self) -> Valuation:
         """Values under this stage's behaviour, for any player's rewards."""
         shape = np.broadcast_shapes(self.gaps.shape[2:], self.game.choice_shape)
-        return Valuation.mixing(self.transition(0), self.ccps[0], self.game.discount, shape)
+        return Valuation(self.transition(0), self.ccps[0], self.game.discount, shape)
 
     def view(self, player: int) -> "View":
         transition = self.transition(player)

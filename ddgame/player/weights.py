@@ -16,10 +16,13 @@ from ddgame.errors import InputError
 from ddgame.numerics.arrays import Array
 from ddgame.numerics.kronecker import apply_blocks, expect_chains, sum_blocks
 from ddgame.numerics.linear import truncated_inverse
-from ddgame.player.transition import PlayerTransition
+from ddgame.player.reduced_weights import reduced_weights
+from ddgame.player.transition import PlayerTransition, ProductTransition
 
 #: Singular values below this share of ``‖D̃‖`` are rounding noise.
 _RANK_CUT = 1e-10
+#: The reduced recursion subtracts matrices that nearly cancel, which needs at least this much damping to be accurate.
+_REDUCED_DAMPING = 1e-6
 #: Folding costs ``X³`` operations and several ``X × X`` matrices.
 MAX_FOLDED_STATES = 4096
 
@@ -42,18 +45,22 @@ class WeightRule:
 class Weights:
     """One period's ``M``, as a block for each action ``d ≥ 1``: ``(A−1, z…, Ω, Ω)``.
 
-    Folded weights are ``(A−1, X, X)``, and ``grid`` is then the shape ``(z…, Ω)`` of those ``X`` states.
+    Folded weights are ``(A−1, X, X)``, and ``grid`` is then the shape ``(z…, Ω)`` of those ``X`` states. With a
+    ``gain`` ``(z…, Ω, r)``, each action's block is ``gain`` times the ``r × Ω`` matrix in ``blocks``.
     """
 
     blocks: Array
     grid: tuple[int, ...] | None = None
+    gain: Array | None = None
 
     def apply(self, columns: Array) -> Array:
         """``M · columns``: ``(A−1, z…, K, Ω)`` to ``(z…, K, Ω)``."""
-        return self._unfold(sum_blocks(self.blocks, self._fold(columns))[None])[0]
+        summed = sum_blocks(self.blocks, self._fold(columns))
+        return self._unfold(summed[None] if self.gain is None else apply_blocks(self.gain[None], summed))[0]
 
     def apply_transposed(self, columns: Array) -> Array:
-        return self._unfold(apply_blocks(self.blocks.mT, self._fold(columns[None])[0]))
+        folded = self._fold(columns[None])[0] if self.gain is None else apply_blocks(self.gain.mT[None], columns)[0]
+        return self._unfold(apply_blocks(self.blocks.mT, folded))
 
     def _fold(self, columns: Array) -> Array:
         if self.grid is None:
@@ -82,6 +89,9 @@ def solve_weights(future: Sequence[PlayerTransition], rule: WeightRule) -> list[
             )
         folded = {each: each.folded() for each in set(future)}
         future = [folded[each] for each in future]
+    products = [each for each in future if isinstance(each, ProductTransition)]
+    if rule.scheme == "damped" and products and rule.damping >= _REDUCED_DAMPING:
+        return [Weights(reduce.mT, gain=gain) for reduce, gain in reduced_weights(products, rule.damping)]
     if rule.scheme == "damped":
         solved = _damped(future, rule.damping)
     else:

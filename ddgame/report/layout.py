@@ -138,9 +138,13 @@ def _ccp_sheet(equilibrium: Equilibrium) -> Sheet:
     game = equilibrium.game
     states = state_columns(game)
     header = [
-        f"P({action})" + f"[{name}]" * (game.n_players > 1) for name in game.player_names for action in game.actions[1:]
+        f"P({action})" + f"[{name}]" * (game.n_roles > 1)
+        for name in game.player_names[: game.n_roles]
+        for action in game.actions[1:]
     ]
-    values = np.column_stack([equilibrium.ccps[:, 1:].reshape(-1, game.n_states).T, equilibrium.distribution])
+    values = np.column_stack(
+        [equilibrium.ccps[: game.n_roles, 1:].reshape(-1, game.n_states).T, equilibrium.distribution]
+    )
     rows = [
         [*(f"{column[state]:.4g}" for column in states.values()), *(f"{value:.4f}" for value in values[state])]
         for state in range(game.n_states)

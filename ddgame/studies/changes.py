@@ -60,7 +60,11 @@ class Change:
         if set(self.remove) >= set(game.player_names):
             faults.add("remove: no player would be left. Keep at least one.")
         faults.raise_any()
-        return Primitives(game, theta, fixed=fixed, absent=frozenset(map(game.player_names.index, self.remove)))
+        return Primitives(game, theta, fixed=fixed, absent=self.absent(game))
+
+    def absent(self, game: Game) -> frozenset[int]:
+        """The removed players that stay in the state. An exchangeable game is made smaller instead."""
+        return frozenset() if game.exchangeable else frozenset(map(game.player_names.index, self.remove))
 
     def _changed_game(self, game: Game) -> Game:
         states: dict[str, Any] = {state.name: state for state in game.states}

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ddgame.equilibrium.continuation import Primitives, follow
+from ddgame.equilibrium.continuation import Primitives, blend, follow
 from ddgame.equilibrium.solve import Equilibrium, equilibrium_near, require_converged
 from ddgame.equilibrium.steady_state import steady_state
 from ddgame.errors import ConvergenceError, DdgameWarning, InputError, located
@@ -19,10 +19,13 @@ from ddgame.model.game import Game
 from ddgame.model.panel import Panel
 from ddgame.model.parameters import Values
 from ddgame.numerics.arrays import Array
-from ddgame.numerics.parallel import map_processes, resolve_jobs, single_threaded
+from ddgame.numerics.parallel import resolve_jobs, single_threaded
+from ddgame.numerics.replications import map_arrays
+from ddgame.player import memory
 from ddgame.player.view import Stage
 from ddgame.studies.changes import Change
 from ddgame.studies.outcomes import Measures, Outcomes, with_rates
+from ddgame.studies.thinning import thinned_law, thinned_policy
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -129,6 +132,7 @@ class Baseline:
         options: Options,
         shares: Array | None = None,
     ) -> "Baseline":
+        memory.solving(game).require(game, "solving")
         layout, near, observed, covariance = game.parameters, None, None, None
         if panel is not None:
             problem = Problem.prepare(game, panel, options, 1)
@@ -164,8 +168,10 @@ def _observed_law(game: Game, sample: Sample) -> Array:
         rows = rows[np.append(np.diff(panel.market[rows]) != 0, True)]
     elif not len(rows := rows[panel.period[rows] == 0]):
         raise InputError("the path starts in the model's first period, and the panel has no usable row there.")
-    states = game.space.number(panel.exogenous[rows], panel.own[rows])
-    law = np.bincount(states, None if panel.weight is None else panel.weight[rows], game.n_states)
+    states = game.space.numbers_seen(panel.exogenous[rows], panel.own[rows])
+    law = np.bincount(
+        states.ravel(), None if panel.weight is None else panel.weight[rows].repeat(states.shape[1]), game.n_states
+    )
     return (law / law.sum()).reshape(game.space.shape)
 
 
@@ -196,7 +202,7 @@ def compare(baseline: Baseline, change: Change, periods: int, jobs: int) -> Coun
             centre, baseline.covariance, baseline.options.draws, method="eigh", check_valid="ignore"
         )
         task = replace(comparison, solved=[each.policy for each in solved], measures=measures).difference
-        draws = np.array([each for each in map_processes(task, list(vectors), jobs, "Intervals") if each is not None])
+        draws = np.array([each for each in map_arrays(task, list(vectors), jobs, "Intervals") if each.size])
         if failed := len(vectors) - len(draws):
             messages.append(
                 f"{failed} of {len(vectors)} draws could not be solved, so the intervals may be too narrow."
@@ -226,11 +232,12 @@ class _Comparison:
     solved: list[Array] | None = None
     measures: list[str] = field(default_factory=list)
 
-    def difference(self, vector: Array) -> Array | None:
+    def difference(self, vector: Array) -> Array:
+        """The changed side minus the baseline; empty if either cannot be solved."""
         try:
             rows, _ = self.at(dict(zip(self.baseline.values, vector, strict=True)))
         except (ConvergenceError, np.linalg.LinAlgError):
-            return None
+            return np.empty(0)
         return np.diff(_as_array(rows, self.measures), axis=0)[0]
 
     def at(self, values: dict[str, float]) -> tuple[list[list[Measures]], list[Equilibrium]]:
@@ -245,15 +252,18 @@ class _Comparison:
             # Each observed state is divided among the types by Bayes's rule, under their steady states.
             odds = np.array(laws) + 1e-12 * shares.reshape(-1, *(1,) * laws[0].ndim) / game.n_states
             laws = list(self.baseline.observed * odds / odds.sum(axis=0))
-        absent = frozenset(map(game.player_names.index, self.change.remove))
         sides = []
-        for side, missing in enumerate((frozenset[int](), absent)):
-            by_type = [self._rows(Outcomes(pair[side], missing), law) for pair, law in zip(pairs, laws, strict=True)]
+        for side, missing in enumerate((frozenset[int](), self.change.absent(game))):
+            by_type = [
+                self._rows(Outcomes(pair[side], game.n_players, missing), law)
+                for pair, law in zip(pairs, laws, strict=True)
+            ]
             totals = [{name: sum(row[name] for row in rows) for name in rows[0]} for rows in zip(*by_type, strict=True)]
             sides.append([with_rates(row) for row in totals])
         return sides, [changed for _, changed in pairs]
 
     def _rows(self, outcomes: Outcomes, law: Array) -> list[Measures]:
+        law = thinned_law(self.baseline.game, law, outcomes.equilibrium.game)
         rows = outcomes.path(law, self.periods)
         if not self.baseline.game.finite_horizon:
             rows.append({name: law.sum() * value for name, value in outcomes.long_run(law / law.sum()).items()})
@@ -266,7 +276,18 @@ class _Comparison:
 
         (centre, changed_centre), (old, new) = both(self.baseline.values), both(values)
         before = follow(centre, self.baseline.policies[kind], old)
-        after = (
-            follow(old, before.policy, new) if self.solved is None else follow(changed_centre, self.solved[kind], new)
-        )
+        if self.solved is not None:
+            return before, follow(self._smaller(changed_centre), self.solved[kind], self._smaller(new))
+        after = follow(old, before.policy, new)
+        if (smaller := self._smaller(new)) is not new:
+            guess = thinned_policy(new.game, after.policy, smaller.game)
+            (after,) = require_converged([equilibrium_near(blend(smaller, smaller, 1.0), np.empty(0), guess)])
         return before, after
+
+    def _smaller(self, primitives: Primitives) -> Primitives:
+        """An exchangeable game without the removed firms. Any other keeps them, as `Primitives.absent`."""
+        game = primitives.game
+        if not (game.exchangeable and self.change.remove):
+            return primitives
+        smaller = replace(game, players=[name for name in game.player_names if name not in self.change.remove])
+        return replace(primitives, game=smaller.with_transitions({s.name: game.all_matrices(s) for s in game.states}))

@@ -14,7 +14,7 @@ from ddgame.model.states import State
 from ddgame.numerics.arrays import Array
 from ddgame.numerics.parallel import map_threads, resolve_jobs, single_threaded
 from ddgame.numerics.progress import task
-from ddgame.player.memory import finite_dependence_bytes
+from ddgame.player import memory
 from ddgame.player.residual import Path, default_rule, solve_path, windows
 from ddgame.player.view import Stage, stages_of
 from ddgame.player.weights import WeightRule
@@ -96,8 +96,10 @@ def diagnose(
 def diagnose_policy(game: Game, policy: Array | None, options: Options, horizons: int, jobs: int) -> Diagnosis:
     if not 1 <= horizons <= MAX_HORIZON:
         raise InputError(f"horizons: give a whole number from 1 to {MAX_HORIZON}.")
+    if game.dependence.block_rivals[0]:
+        jobs = memory.finite_dependence(game, horizons).require(game, "diagnosis", jobs)
     if policy is None:
-        policy = np.zeros((game.n_periods, game.n_players, game.n_actions - 1, *game.space.unit_shape))
+        policy = np.zeros((game.n_periods, game.n_roles, game.n_actions - 1, *game.space.unit_shape))
     stages = stages_of(game, policy)
     longest = MAX_HORIZON if game.stationary else len(stages) - 1
     rules = [
@@ -106,20 +108,20 @@ def diagnose_policy(game: Game, policy: Array | None, options: Options, horizons
     ]
     searchable = not game.dependence.block_axes[0] or game.n_states <= _SEARCH_STATES
     search_to = min(_SEARCH_HORIZON, longest) if searchable and game.space.block_size <= _SEARCH_STATES else 0
-    with task("Diagnosing", game.n_players) as advance:
+    with task("Diagnosing", game.n_roles) as advance:
 
         def examine(player: int) -> PlayerDiagnosis:
             found = _examine(stages, player, rules, search_to, options.weights == "auto")
             advance(1)
             return found
 
-        players = map_threads(examine, range(game.n_players), jobs, 1e3 * game.n_states * game.space.block_size)
+        players = map_threads(examine, range(game.n_roles), jobs, 1e3 * game.n_states * game.space.block_size)
     classes = {state: _closed_classes(game, state) for state in game.states}
     moves = np.stack([game.own_transition(period) for period in range(game.n_periods)])
     return Diagnosis(
         n_states=game.n_states,
         block_size=game.space.block_size,
-        memory_bytes=finite_dependence_bytes(game, jobs=jobs),
+        memory_bytes=memory.finite_dependence(game).total(min(jobs, game.n_roles)),
         broadcast_states=[s.name for k, s in enumerate(game.exogenous) if k not in game.dependence.block_axes[0]],
         absorbing_states={
             state.name: sorted(float(state.values[min(each)]) for each in found if len(each) == 1)

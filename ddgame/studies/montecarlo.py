@@ -10,12 +10,13 @@ from ddgame.equilibrium.simulate import check_panel_size, draw_panel, played
 from ddgame.equilibrium.solve import Equilibrium
 from ddgame.errors import ConvergenceError, InputError, SampleIdentificationError
 from ddgame.estimation.driver import run_estimation
-from ddgame.estimation.methods import choose_methods
+from ddgame.estimation.methods import affordable_jobs, choose_methods
 from ddgame.estimation.options import Options
 from ddgame.model.game import Game
 from ddgame.model.parameters import Values
 from ddgame.numerics.arrays import Array
-from ddgame.numerics.parallel import map_processes, resolve_jobs
+from ddgame.numerics.parallel import resolve_jobs
+from ddgame.numerics.replications import map_arrays
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -125,8 +126,9 @@ class Experiment:
             raise InputError("reps: give a positive whole number.")
         for equilibrium in self.equilibria:
             equilibrium.distribution  # noqa: B018 - found once here, rather than again in every worker
+        jobs = affordable_jobs(self.equilibria[0].game, self.methods, self.options, jobs)
         seeds = np.random.SeedSequence(self.options.seed).spawn(reps)
-        rows = np.array(map_processes(self.replicate, seeds, jobs, "Replications"))
+        rows = np.array(map_arrays(self.replicate, seeds, jobs, "Replications"))
         size = len(self.truth)
         return {
             method: MonteCarlo(method, self.truth, found[:, :size], found[:, size:-1], found[:, -1])

@@ -23,6 +23,8 @@ class Outcomes:
     """The measures of an equilibrium of a game with no free parameters, leaving out the ``absent`` players."""
 
     equilibrium: Equilibrium
+    #: The largest number of active firms to report the probability of.
+    most_firms: int
     absent: frozenset[int] = frozenset()
 
     def long_run(self, start: Array | None) -> Measures:
@@ -50,7 +52,7 @@ class Outcomes:
         game = self.equilibrium.game
         present = [i for i in range(game.n_players) if i not in self.absent]
         before = incumbents(game, np.moveaxis(game.space.own_points, 1, -1))
-        values, found = {i: self._values(i) for i in present}, []
+        values, found = {i: self._values(i) for i in present if i < game.n_roles}, []
         for stage in self._stages:
             ccps = np.stack([stage.ccps[i] for i in present])
             active = ccps[:, 1:].sum(axis=1)
@@ -61,9 +63,12 @@ class Outcomes:
                 was = before[present].reshape(len(present), *game.space.unit_shape)
                 fields |= {"entries": (active * ~was).sum(axis=0), "exits": (ccps[:, 0] * was).sum(axis=0)}
                 fields |= {"incumbents": was.sum(axis=0), "outsiders": (~was).sum(axis=0)}
-            laws = [*count_law(active), *[np.zeros(1)] * len(self.absent)]
+            laws = [*count_law(active), *[np.zeros(1)] * (self.most_firms - len(present))]
             fields |= {f"markets_with[{n}]": law for n, law in enumerate(laws)}
-            fields |= {f"value[{game.player_names[i]}]": values[i][stage.period] for i in present}
+            fields |= {
+                "value" + f"[{game.player_names[i]}]" * (not game.exchangeable): each[stage.period]
+                for i, each in values.items()
+            }
             found.append(fields)
         return found
 

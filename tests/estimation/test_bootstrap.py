@@ -7,7 +7,7 @@ import pytest
 import ddgame as dg
 from ddgame.estimation.methods import METHODS
 from ddgame.estimation.problem import Problem
-from ddgame.numerics import parallel
+from ddgame.numerics import parallel, replications
 from tests.games import random_game, with_terms
 
 
@@ -31,7 +31,7 @@ def test_a_market_drawn_twice_counts_twice(data):
 
 
 def test_results_do_not_depend_on_the_number_of_jobs(data, monkeypatch):
-    monkeypatch.setattr(parallel, "_PROCESS_SECONDS", 0.0)
+    monkeypatch.setattr(replications, "_PROCESS_SECONDS", 0.0)
     monkeypatch.setattr(parallel, "_THREAD_WORK", 0.0)
     options = dg.Options(se="bootstrap", draws=12)
     one, two = (dg.estimate(*data, ["fd2", "npl"], options, jobs=jobs).table() for jobs in (1, 2))

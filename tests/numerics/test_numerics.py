@@ -7,7 +7,7 @@ from scipy.stats import norm
 
 from ddgame import ConvergenceError
 from ddgame.model.shocks import SHOCKS
-from ddgame.numerics import kronecker, parallel
+from ddgame.numerics import kronecker, replications
 from ddgame.numerics.choice_fit import ChoiceData, fit_choice, flat_directions
 from ddgame.numerics.linear import LinearSystem
 from ddgame.numerics.tauchen import ar1_grid, tauchen
@@ -85,5 +85,5 @@ def test_shocks_stay_finite_and_consistent_far_out(shocks):
 
 
 def test_processes_keep_the_order_of_the_items(monkeypatch):
-    monkeypatch.setattr(parallel, "_PROCESS_SECONDS", 0.0)
-    assert parallel.map_processes(lambda x: x * x, range(30), 2, "") == [x * x for x in range(30)]
+    monkeypatch.setattr(replications, "_PROCESS_SECONDS", 0.0)
+    assert replications.map_processes(lambda x: x * x, range(30), 2, "") == [x * x for x in range(30)]

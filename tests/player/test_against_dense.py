@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import ddgame as dg
-from ddgame.model.states import Cells
+from ddgame.model.space import Cells
 from ddgame.numerics import norms
 from ddgame.player.design import design_from_values, finite_dependence_design, hotz_miller_values, tail_values
 from ddgame.player.residual import solve_path

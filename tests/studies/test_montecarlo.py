@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import ddgame as dg
-from ddgame.numerics import parallel
+from ddgame.numerics import replications
 from tests.games import SCENARIOS, random_game
 
 
@@ -17,7 +17,7 @@ def test_statistics_leave_out_failures():
 
 
 def test_replications_differ_from_each_other_but_not_with_the_jobs(monkeypatch):
-    monkeypatch.setattr(parallel, "_PROCESS_SECONDS", 0.0)
+    monkeypatch.setattr(replications, "_PROCESS_SECONDS", 0.0)
     options = dg.Options(se="none")
     one, two = (
         dg.montecarlo(*random_game(1, 2, 2), 200, 5, reps=6, methods="fd2", options=options, jobs=jobs)["fd2"]

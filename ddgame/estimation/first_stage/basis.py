@@ -15,6 +15,7 @@ from ddgame.model.payoffs import evaluate, names_in
 from ddgame.model.variables import Variable
 from ddgame.numerics.arrays import Array
 from ddgame.numerics.kronecker import apply_factors
+from ddgame.numerics.memory import require_memory
 from ddgame.player.beliefs import expected_terms
 
 MAX_DEGREE = 12
@@ -68,7 +69,7 @@ class Ingredients:
         for index in range(len(game.own)):
             # A pooled logit treats the rivals alike; a player's own logit tells them apart.
             variables = [Variable("own", index, "self"), Variable("own", index, "rivals")]
-            if len(self.players) == 1:
+            if len(self.players) == 1 and not game.exchangeable:
                 variables = [Variable("own", index, player) for player in range(game.n_players)]
             for variable in variables:
                 values = np.stack([np.ravel(game.variables.field(variable, i, 0)) for i in self.players])
@@ -101,7 +102,7 @@ class Ingredients:
     def payoff_terms(self) -> "Formulas":
         """The payoffs' terms, with rivals acting at random, since a polynomial can miss their shape."""
         game = self.game
-        even = [np.full((game.n_actions, 1), 1 / game.n_actions)] * game.n_players
+        even = [np.full((game.n_actions, *(1,) * len(game.space.shape)), 1 / game.n_actions)] * game.n_players
         fields = {(t, i): expected_terms(game.payoff_tables(i, t), even) for t, i in self._slots()}
         columns = []
         for index, term in enumerate(game.payoffs):
@@ -174,6 +175,7 @@ class Basis:
     def regressors(self) -> Array:
         """``(players · n, len(self))``, player by player."""
         sample, players = self.ingredients.sample, self.ingredients.players
+        require_memory(16.0 * len(self) * len(players) * len(sample.all_cells), "the first stage", "Lower its degree.")
         table = np.empty((len(self), len(players), len(sample.all_cells)))
         # Products come in order of degree, so each is an earlier one times one factor.
         done: dict[tuple[int, ...], Array] = {}

@@ -1,10 +1,10 @@
 """The interface of a fitted first stage, and the two kinds that need no regression of their own."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from ddgame.numerics.arrays import Array
 
 #: The relative step of a forward difference.
 STEP = 1e-5
+
+#: Evaluates one smooth function at each of several policies, which it builds only when it needs them.
+Evaluate = Callable[[Sequence[Callable[[], Array]]], Array]
 
 
 class Choices(ABC):
@@ -37,7 +40,7 @@ class Choices(ABC):
         """The same specification on a reweighted sample."""
 
     @abstractmethod
-    def influence(self, function: Callable[[Array], Array]) -> Array | float:
+    def influence(self, evaluate: Evaluate) -> Array | float:
         """``(markets, outputs)``: how each market moves a smooth function of the policy, through this first stage."""
 
     def neighbour(self) -> "Choices | None":
@@ -69,7 +72,7 @@ class Given(Choices):
     def refit(self, sample: Sample) -> Choices:
         return self
 
-    def influence(self, function: Callable[[Array], Array]) -> float:
+    def influence(self, evaluate: Evaluate) -> float:
         return 0.0
 
     @staticmethod
@@ -84,7 +87,7 @@ class Given(Choices):
             )
         if not (periods > 0).all() or np.abs(periods.sum(axis=2) - 1).max() > 1e-6:
             raise InputError("estimation.first_stage.ccps: make each one positive, and each state's sum to 1.")
-        gaps = np.moveaxis(game.shock_law.invert(np.moveaxis(periods, 2, 0)), 0, 2)
+        gaps = np.moveaxis(game.shock_law.invert(np.moveaxis(periods[:, : game.n_roles], 2, 0)), 0, 2)
         gaps = gaps.reshape(*gaps.shape[:3], *game.space.shape)
         for axis in range(3, gaps.ndim - 1):
             if axis - 3 not in game.dependence.choice_axes and not np.ptp(gaps, axis=axis).any():
@@ -123,24 +126,27 @@ class Frequencies(Choices):
     def refit(self, sample: Sample) -> Choices:
         return replace(self, sample=sample, prior=self.prior.refit(sample))
 
-    def influence(self, function: Callable[[Array], Array]) -> Array:
+    def influence(self, evaluate: Evaluate) -> Array:
         """Through the prior, and through the counts: one cell at a time, or one market at a time if that is fewer."""
-        sample, base = self.sample, function(self.policy)
+        sample, step = self.sample, STEP * self.sample.counts.mean()
         by_market, seen = sample.choices.by_market, np.flatnonzero(sample.counts)
+        one_by_one = by_market.shape[0] < len(seen)
 
-        def slope(direction: Array) -> Array:
-            step = STEP * sample.counts.mean()
-            moved = copy(sample)
-            moved.counts = sample.counts + step * direction.reshape(sample.counts.shape)
-            return (function(replace(self, sample=moved).policy) - base) / step
+        def moved(index: int) -> Array:
+            direction = by_market[[index]].toarray() if one_by_one else np.arange(sample.counts.size) == index
+            changed = copy(sample)
+            changed.counts = sample.counts + step * direction.reshape(sample.counts.shape)
+            return replace(self, sample=changed).policy
 
-        if by_market.shape[0] < len(seen):
-            direct = np.array([slope(by_market[[market]].toarray()) for market in range(by_market.shape[0])])
-        else:
-            slopes = np.zeros((sample.counts.size, len(base)))
-            slopes[seen] = [slope(np.arange(len(slopes)) == event) for event in seen]
-            direct = by_market @ slopes
-        return direct + self.prior.influence(lambda policy: function(replace(self, prior=Given(policy)).policy))
+        def under(prior: Callable[[], Array]) -> Array:
+            return replace(self, prior=Given(prior())).policy
+
+        values = evaluate(
+            [self._policy, *(partial(moved, i) for i in (range(by_market.shape[0]) if one_by_one else seen.tolist()))]
+        )
+        slopes = (values[1:] - values[0]) / step
+        direct = slopes if one_by_one else by_market[:, seen] @ slopes
+        return direct + self.prior.influence(lambda priors: evaluate([partial(under, each) for each in priors]))
 
     def neighbour(self) -> Choices:
         return replace(self, smoothing=4 * self.smoothing)

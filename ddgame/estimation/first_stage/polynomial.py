@@ -1,15 +1,15 @@
 """A ridge-penalised polynomial logit, and the search for how rich it should be."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import islice
 
 import numpy as np
 
 from ddgame.errors import InputError
 from ddgame.estimation.first_stage.basis import MAX_DEGREE, Basis, Ingredients, has_period_slopes, monomials
-from ddgame.estimation.first_stage.choices import STEP, Choices
+from ddgame.estimation.first_stage.choices import STEP, Choices, Evaluate
 from ddgame.estimation.options import FirstStage
 from ddgame.estimation.sample import Sample
 from ddgame.model.game import Game
@@ -95,7 +95,7 @@ class Polynomial(Choices):
         settings, shape = self.search.settings, self.shape
         parts = [f"degree {shape.degree}{' by AIC' * self.by_aic}"]
         parts += [f"{len(settings.terms)} given terms"] * bool(settings.terms)
-        parts += ["pooled" if shape.pooled else "per player"] * (self.search.game.n_players > 1)
+        parts += ["pooled" if shape.pooled else "per player"] * (self.search.game.n_roles > 1)
         parts += [f"slopes by period with ridge {shape.period_ridge:g}"] if shape.period_ridge else []
         return f"polynomial {'logit' if self.search.game.shocks == 'logit' else 'probit'} ({', '.join(parts)})"
 
@@ -117,20 +117,23 @@ class Polynomial(Choices):
         ]
         policy = stack(gaps) if len(gaps) > 1 else gaps[0][None]
         shape = (len(policy), game.n_actions - 1, *np.broadcast_shapes(policy.shape[2:], game.choice_shape))
-        return np.broadcast_to(policy, shape).reshape(periods, game.n_players, *shape[1:])
+        return np.broadcast_to(policy, shape).reshape(periods, game.n_roles, *shape[1:])
 
     def refit(self, sample: Sample) -> "Polynomial":
         runs = [Regression.run(each.basis, each.ridge, sample, each.fit.coefficients) for each in self.regressions]
         return replace(self, regressions=runs)
 
-    def influence(self, function: Callable[[Array], Array]) -> Array:
-        base, total = function(self.policy), np.zeros(1)
+    def influence(self, evaluate: Evaluate) -> Array:
+        def moved(index: int, step: Array) -> Array:
+            runs, fit = list(self.regressions), self.regressions[index].fit
+            runs[index] = replace(runs[index], fit=replace(fit, coefficients=fit.coefficients + step))
+            return replace(self, regressions=runs).policy
+
+        (base,), total = evaluate([lambda: self.policy]), np.zeros(1)
         for index, regression in enumerate(self.regressions):
-            fit, slopes, runs = regression.fit, [], list(self.regressions)
-            for step in STEP * np.eye(len(fit.coefficients)):
-                runs[index] = replace(regression, fit=replace(fit, coefficients=fit.coefficients + step))
-                slopes.append((function(replace(self, regressions=runs).policy) - base) / STEP)
-            through = np.linalg.solve(fit.information + np.diag(regression.ridge), np.array(slopes))
+            fit = regression.fit
+            values = evaluate([partial(moved, index, step) for step in STEP * np.eye(len(fit.coefficients))])
+            through = np.linalg.solve(fit.information + np.diag(regression.ridge), (values - base) / STEP)
             # The regressors are multiplied in first, so that no array of choices by coefficients is formed.
             data = replace(
                 regression.data,
@@ -168,7 +171,7 @@ class Search:
 
     def ingredients(self, pooled: bool) -> list[Ingredients]:
         if pooled not in self._ingredients:
-            everyone = range(self.game.n_players)
+            everyone = range(self.game.n_roles)
             groups = [everyone] if pooled else [[player] for player in everyone]
             self._ingredients[pooled] = [Ingredients(self.game, self.sample, each, self.settings) for each in groups]
         return self._ingredients[pooled]
@@ -196,7 +199,7 @@ class Search:
     def best(self) -> Polynomial:
         settings = self.settings
         poolings = [True, False] if settings.pooled is None else [settings.pooled]
-        fits = map(self._best_degree, poolings if self.game.n_players > 1 else [True])
+        fits = map(self._best_degree, poolings if self.game.n_roles > 1 else [True])
         best = min(fits, key=lambda fit: fit.aic)
         if (
             settings.period_ridge is None

@@ -13,6 +13,7 @@ from ddgame.model.panel import Panel
 from ddgame.model.states import Own, State
 from ddgame.model.transitions import AR1, ByAction, ByPeriod, Estimable, Increments, Transition
 from ddgame.numerics.arrays import Array
+from ddgame.numerics.memory import require_memory
 
 
 class Transitions:
@@ -88,6 +89,9 @@ def _moves(game: Game, panel: Panel, state: State) -> Tally:
     period = (0 if game.stationary else panel.period[rows - 1, None]) + np.zeros_like(action)
     known = selected & (action >= 0) & (points[rows - 1] >= 0) & (points[rows] >= 0) & (period >= 0)
     shape = (game.n_periods, game.n_actions if isinstance(state, Own) else 1, n, n)
+    require_memory(
+        48.0 * np.prod(shape, dtype=float), f"estimating the transition of '{state.name}'", "Use fewer points."
+    )
     events = np.ravel_multi_index([each[known] for each in (period, action, points[rows - 1], points[rows])], shape)
     return Tally(panel, rows[np.nonzero(known)[0]], events, shape)
 

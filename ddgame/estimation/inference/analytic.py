@@ -6,37 +6,56 @@ those moves' outer products is the covariance, clustered by market. ``∂Σs/∂
 a small change in each direction of ``γ``, so it includes the response of the weights and of the rivals' beliefs.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from ddgame.estimation.first_stage.choices import Given
 from ddgame.estimation.problem import Equations, Problem
+from ddgame.model.states import State
 from ddgame.numerics.arrays import Array
+from ddgame.numerics.parallel import map_threads
 from ddgame.numerics.progress import task
 
 _STEP = 1e-6
+_THREADED_STATES = 2_000_000
 
 
 def influence(equations: Equations) -> Array:
     """``(markets, parameters)``: how far each market moves the estimate."""
     problem, point = equations.problem, equations.point
-    moves = np.zeros((problem.sample.panel.n_markets, len(point)))
+    moves = np.zeros((problem.sample.panel.n_markets, len(point))) + equations.scores
     if equations.data is not None:
         moves += problem.sample.market_totals(equations.data.choice_scores(point))
+    game = problem.game
     with task("Standard errors") as advance:
 
-        def total(changed: Problem) -> Array:
-            advance(1)
-            return equations.total(changed, point)
+        def totals(changes: Sequence[Callable[[], Problem]]) -> Array:
+            def total(change: Callable[[], Problem]) -> Array:
+                advance(1)
+                return equations.total(change(), point)
+
+            # Each thread holds a whole design, so the largest games take their directions one at a time.
+            jobs = problem.jobs if game.n_states * game.n_roles <= _THREADED_STATES else 1
+            return np.array(map_threads(total, changes, jobs, 100.0 * game.n_states * game.space.block_size))
+
+        def under_policy(policy: Callable[[], Array]) -> Problem:
+            return replace(problem, choices=Given(policy()))
+
+        def under_transition(state: State, direction: Array) -> Problem:
+            return replace(
+                problem, game=game.with_transitions({state.name: game.all_matrices(state) + _STEP * direction})
+            )
 
         if equations.uses_choices:
-            moves += problem.choices.influence(lambda policy: total(replace(problem, choices=Given(policy))))
-        base = total(problem) if problem.transitions.tallies else 0.0
+            moves += problem.choices.influence(
+                lambda policies: totals([partial(under_policy, each) for each in policies])
+            )
         for state, loadings, directions in problem.transitions.directions(problem.sample.market_weights):
-            fitted = problem.game.all_matrices(state)
-            games = (problem.game.with_transitions({state.name: fitted + _STEP * each}) for each in directions)
-            moves += loadings @ np.array([(total(replace(problem, game=game)) - base) / _STEP for game in games])
+            values = totals([lambda: problem, *(partial(under_transition, state, each) for each in directions)])
+            moves += loadings @ (values[1:] - values[0]) / _STEP
     return np.linalg.solve(slope(equations), (moves - moves.mean(axis=0)).T).T
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from ddgame.errors import DdgameError
 from ddgame.estimation.problem import Estimator, Fit, Problem, attempt
 from ddgame.numerics.arrays import Array
-from ddgame.numerics.parallel import map_processes
+from ddgame.numerics.replications import map_arrays
 
 
 def bootstrap(problem: Problem, fits: Sequence[Fit]) -> list[Array]:
@@ -20,22 +20,20 @@ def bootstrap(problem: Problem, fits: Sequence[Fit]) -> list[Array]:
     """
     seeds = np.random.SeedSequence(problem.options.seed).spawn(problem.options.draws)
     repeats = [(fit.repeat, fit.theta, len(fit.vector)) for fit in fits]
-    draws = map_processes(partial(_draw, problem, repeats), seeds, problem.jobs, "Bootstrap")
-    return [np.array(column) for column in zip(*draws, strict=True)]
+    draws = map_arrays(partial(_draw, problem, repeats), seeds, problem.jobs, "Bootstrap")
+    return np.split(np.array(draws), np.cumsum([size for _, _, size in repeats])[:-1], axis=1)
 
 
-def _draw(
-    problem: Problem, repeats: Sequence[tuple[Estimator, Array, int]], seed: np.random.SeedSequence
-) -> list[Array]:
+def _draw(problem: Problem, repeats: Sequence[tuple[Estimator, Array, int]], seed: np.random.SeedSequence) -> Array:
     n = len(problem.sample.market_weights)
     weights = np.bincount(np.random.default_rng(seed).integers(n, size=n), minlength=n).astype(float)
     found = [np.full(size, np.nan) for _, _, size in repeats]
     try:
         resampled = problem.reweighted(weights)
     except DdgameError:
-        return found
+        return np.concatenate(found)
     for index, (estimator, start, _) in enumerate(repeats):
         fit = attempt(estimator, replace(resampled, start=start))
         if fit is not None and resampled.choices.converged:
             found[index] = fit.vector
-    return found
+    return np.concatenate(found)

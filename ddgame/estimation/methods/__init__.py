@@ -1,11 +1,11 @@
 """The table of estimators. A new one is a module here and a line below."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from ddgame.errors import Faults, suggest
 from ddgame.estimation.methods.discount import Profiled
-from ddgame.estimation.methods.finite_dependence import FiniteDependence, StateWeighted
+from ddgame.estimation.methods.finite_dependence import LONGEST_SEARCH, FiniteDependence, StateWeighted
 from ddgame.estimation.methods.hotz_miller import HotzMiller
 from ddgame.estimation.methods.iterated import Iterated
 from ddgame.estimation.methods.likelihood import EfficientPseudoLikelihood, NestedFixedPoint
@@ -13,8 +13,10 @@ from ddgame.estimation.methods.minimum_distance import MinimumDistance
 from ddgame.estimation.methods.mixture import Mixture
 from ddgame.estimation.methods.open_ended import OpenLikelihood
 from ddgame.estimation.methods.two_step import TwoStep
+from ddgame.estimation.options import Options
 from ddgame.estimation.problem import Estimator, Problem
 from ddgame.model.game import Game
+from ddgame.player import memory
 from ddgame.player.weights import WeightRule
 
 #: Past this many states, counted once for each player, the default run leaves out the refinement.
@@ -24,6 +26,7 @@ VERY_LARGE = 200_000
 @dataclass(frozen=True)
 class Method:
     estimator: Estimator
+    need: Callable[[Game], memory.Need] = memory.finite_dependence
     needs_stationarity: bool = False
 
     @property
@@ -37,12 +40,12 @@ METHODS = {
     "fd": Method(TwoStep(FiniteDependence())),
     "afd": Method(TwoStep(FiniteDependence(rule=WeightRule("sequential")))),
     "fd-state": Method(TwoStep(StateWeighted())),
-    "hm": Method(TwoStep(HotzMiller()), needs_stationarity=True),
-    "npl": Method(Iterated(HotzMiller()), needs_stationarity=True),
-    "epl": Method(EfficientPseudoLikelihood(), needs_stationarity=True),
-    "nfxp": Method(NestedFixedPoint(), needs_stationarity=True),
-    "md": Method(MinimumDistance(), needs_stationarity=True),
-    "open": Method(OpenLikelihood()),
+    "hm": Method(TwoStep(HotzMiller()), memory.hotz_miller, needs_stationarity=True),
+    "npl": Method(Iterated(HotzMiller()), memory.hotz_miller, needs_stationarity=True),
+    "epl": Method(EfficientPseudoLikelihood(), memory.likelihood, needs_stationarity=True),
+    "nfxp": Method(NestedFixedPoint(), memory.likelihood, needs_stationarity=True),
+    "md": Method(MinimumDistance(), memory.likelihood, needs_stationarity=True),
+    "open": Method(OpenLikelihood(), memory.open_ended),
     "fd-seq": Method(Iterated(FiniteDependence(default_horizon=2), max_iterations=1000, depth=10)),
 }
 
@@ -53,9 +56,9 @@ def choose_methods(game: Game, names: Sequence[str] | str | None) -> list[str]:
         if game.types > 1:
             return ["npl" if game.stationary else "fd-seq"]
         if game.stationary:
-            return ["fd2", "epl"] if game.n_states * game.n_players <= VERY_LARGE else ["fd2"]
+            return ["fd2", "epl"] if game.n_states * game.n_roles <= VERY_LARGE else ["fd2"]
         # `open` carries every player's ending through every period, so it costs N times T as much.
-        return ["fd2", "open"] if game.n_states * game.n_players**2 * game.n_periods <= 5 * VERY_LARGE else ["fd2"]
+        return ["fd2", "open"] if game.n_states * game.n_roles**2 * game.n_periods <= 5 * VERY_LARGE else ["fd2"]
     chosen, faults = [names] if isinstance(names, str) else list(dict.fromkeys(names)), Faults()
     for name in chosen:
         if name not in METHODS:
@@ -78,3 +81,14 @@ def estimator_for(name: str, problem: Problem) -> Estimator:
         assert isinstance(estimator, Iterated)
         estimator = Mixture(estimator)
     return Profiled(estimator) if problem.options.estimate_discount else estimator
+
+
+def affordable_jobs(game: Game, names: Sequence[str], options: Options, jobs: int) -> int:
+    """Refuse methods that would not fit in memory, and say how many workers would."""
+    for name in names:
+        need = METHODS[name].need(game)
+        if name in ("fd", "afd", "fd-seq"):
+            need = memory.finite_dependence(game, options.horizon or (2 if name == "fd-seq" else LONGEST_SEARCH))
+        # A second worker may be a process or a standard-error thread, and then it needs everything over again.
+        jobs = memory.Need(0.0, need.total()).require(game, name, jobs)
+    return jobs

@@ -39,7 +39,7 @@ class FiniteDependence(Designer):
             if tried and not usable_periods(problem, horizon):
                 break
             designer = self._at(horizon, problem, stages)
-            paths = (path for player in range(problem.game.n_players) for _, path in designer.paths(stages, player))
+            paths = (path for player in range(problem.game.n_roles) for _, path in designer.paths(stages, player))
             tried.append((max(path.residual_norm() for path in paths), horizon, designer))
             if tried[-1][0] <= NEGLIGIBLE:
                 break

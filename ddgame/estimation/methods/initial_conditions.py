@@ -36,7 +36,9 @@ class InitialConditions:
         rows = usable[first]
         self._states = game.space.number(panel.exogenous[rows], panel.own[rows])
         variables = [state.values[panel.exogenous[rows, k]] for k, state in enumerate(game.exogenous)]
-        variables += [column for k, state in enumerate(game.own) for column in state.values[panel.own[rows, :, k].T]]
+        for k, state in enumerate(game.own):
+            columns = state.values[panel.own[rows, :, k].T]
+            variables += [columns.sum(axis=0)] if game.exchangeable else list(columns)
         varying = [each for each in [*variables, panel.period[rows]] if np.ptp(each) > 0]
         self._regressors = np.zeros((panel.n_markets, 1 + len(varying)))
         self._regressors[self._markets, 1:] = np.reshape([(x - x.mean()) / x.std() for x in varying], (-1, len(rows))).T

@@ -5,7 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from ddgame.equilibrium.conditions import Conditions, gaps_of
+from ddgame.equilibrium.conditions import Conditions
+from ddgame.equilibrium.effects import gaps_of
 from ddgame.equilibrium.solve import probability_distance
 from ddgame.equilibrium.stationary import StationarySolver, on_choice_axes
 from ddgame.errors import ConvergenceError

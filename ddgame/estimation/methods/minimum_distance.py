@@ -3,6 +3,9 @@
 It minimises ``mᵀ W m`` for the equilibrium conditions ``m(θ) = P̂ − Ψ(P̂, θ)``, where ``Ψ`` is the best response to
 the first stage ``P̂``. The efficient ``W`` is the inverse of ``(I − ∇Ψ) Σ (I − ∇Ψ)ᵀ``, with ``Σ`` the variance of the
 cell frequencies and ``∇Ψ`` taken at the Hotz-Miller estimate. Only visited states carry weight.
+
+The conditions are compared with the raw frequencies at the visited states, and ``P̂`` is only the point about which
+they are linearised. The two are the same for an unsmoothed first stage; for a smooth one, this keeps its bias out.
 """
 
 from dataclasses import dataclass, replace
@@ -15,6 +18,7 @@ from ddgame.equilibrium.stationary import StationarySolver
 from ddgame.estimation.methods.hotz_miller import HotzMiller
 from ddgame.estimation.methods.iterated import distance, not_converged
 from ddgame.estimation.problem import Clock, Equations, Fit, Problem
+from ddgame.estimation.sample import Sample
 from ddgame.estimation.second_step import likelihood, maximise
 from ddgame.numerics.arrays import Array
 from ddgame.numerics.choice_fit import newton_step
@@ -35,6 +39,8 @@ class Moments:
         self._efficient = problem.options.distance_weights == "efficient"
         #: Pearson's weights over all the actions, which invert the multinomial variance; or else 1 where visited.
         self._weights = np.sqrt(visits / np.maximum(p, 1e-10)) if self._efficient else (visits > 0) * 1.0
+        self._visits = np.maximum(visits, 1e-300)
+        self._frequencies = sample.counts / self._visits
         if self._efficient and game.n_players > 1:
             coefficients = game.parameters.coefficients(theta)
             conditions = Conditions(game, coefficients, StationarySolver(game, coefficients).values_with(gaps))
@@ -50,10 +56,21 @@ class Moments:
         if self._system is not None:
             columns = self._system.solve(columns, tolerance=1e-11)
         rows = np.stack([problem.sample.cells[0].take_columns(each) for each in columns], axis=1)
+        rows[..., -1] += (self._frequencies - law.probabilities(problem.sample.take(problem.policy)))[1:]
+        rows = self._weighted(rows)
+        return rows[:, -1], rows[:, :-1]
+
+    def scores(self, sample: Sample, slopes: Array) -> Array:
+        """``(markets, P)``: each market's part of the estimating equations, through the frequencies."""
+        pulls = slopes.reshape(-1, *self._visits.shape, slopes.shape[-1]) * (self._weights / self._visits)[..., None]
+        pulls = pulls if self._efficient else np.concatenate([np.zeros_like(pulls[:1]), pulls])
+        pulls = pulls - (self._frequencies[..., None] * pulls).sum(axis=0)
+        return sample.market_totals(pulls.reshape(len(pulls), -1, pulls.shape[-1]))
+
+    def _weighted(self, rows: Array) -> Array:
         if self._efficient:
             rows = np.concatenate([-rows.sum(axis=0)[None], rows])
-        rows = (rows * self._weights[..., None]).reshape(-1, rows.shape[-1])
-        return rows[:, -1], rows[:, :-1]
+        return (rows * self._weights[..., None]).reshape(-1, rows.shape[-1])
 
 
 def _full_design(problem: Problem) -> Array:
@@ -101,7 +118,13 @@ class MinimumDistance:
             else:
                 failure = not_converged(iteration, residual, "Raise `max_iterations`, or use a smoother first stage.")
         equations = Equations(
-            problem, theta, partial(_gradient, moments, slopes), None, slopes.T @ slopes, uses_choices=True
+            problem,
+            theta,
+            partial(_gradient, moments, slopes),
+            None,
+            slopes.T @ slopes,
+            uses_choices=True,
+            scores=moments.scores(problem.sample, slopes),
         )
         details = {"distance_weights": options.distance_weights, "distance": float(gap @ gap)}
         fit = Fit(theta, data.loglik(theta), data, iteration, residual, self, seconds, failure)

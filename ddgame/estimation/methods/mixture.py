@@ -156,7 +156,7 @@ class EM:
         regressors = np.concatenate([part.regressors for part in parts], axis=1)
         data = replace(parts[0], regressors=regressors, offset=np.hstack([part.offset for part in parts]))
         gaps = np.stack([sample.take(policy) for policy in state.policies], axis=1)
-        modelled = parts[0].counts.any(axis=0).reshape(problem.game.n_players, -1)
+        modelled = parts[0].counts.any(axis=0).reshape(problem.game.n_roles, -1)
         theta, posterior, width = state.theta, state.posterior, modelled.shape[1]
         with self.seconds.on("second_stage"):
             for step in range(_EM_STEPS):

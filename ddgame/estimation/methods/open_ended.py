@@ -10,15 +10,9 @@ from functools import partial
 
 import numpy as np
 
-from ddgame.equilibrium.backward import induct, solve_within_states
-from ddgame.equilibrium.conditions import (
-    apply_effects,
-    best_values,
-    gaps_of,
-    payoff_columns,
-    policy_values,
-    rival_effects,
-)
+from ddgame.equilibrium.backward import induct
+from ddgame.equilibrium.conditions import best_values, payoff_columns, policy_values
+from ddgame.equilibrium.effects import gaps_of, rival_effects
 from ddgame.equilibrium.stationary import on_choice_axes
 from ddgame.errors import ConvergenceError, InputError
 from ddgame.estimation.first_stage.basis import Basis, Ingredients
@@ -49,14 +43,14 @@ class OpenEnded(SolvedModel):
         self.sample, self.degree, self.n_theta = sample, degree, len(game.parameters.names)
         self.basis = _ending_basis(game, sample, degree)
         penalties = []
-        for own in game.space.own_combinations:
+        for own in game.space.own_combinations[: game.n_roles]:
             alike = np.unique(own, return_index=True)[1][own]
             moved = np.abs(self.basis - self.basis[..., alike]).max(axis=(*range(self.basis.ndim - 2), -1))
             penalties.append(np.where(moved > 1e-12, _RIVAL_RIDGE, _OWN_RIDGE))
         self.ridge = np.append(np.zeros(self.n_theta), penalties)
 
     def ending(self, game: Game, parameters: Array) -> Array:
-        return np.einsum("ib,...bw->i...w", parameters[self.n_theta :].reshape(game.n_players, -1), self.basis)
+        return np.einsum("ib,...bw->i...w", parameters[self.n_theta :].reshape(game.n_roles, -1), self.basis)
 
     def start(self, problem: Problem, theta: Array, policy: Array) -> Point:
         """End with the value of keeping to the last period's first stage, as nearly as the basis allows."""
@@ -85,7 +79,7 @@ class OpenEnded(SolvedModel):
 
     def linearise(self, problem: Problem, point: Point) -> ChoiceData:
         """Push the derivative of ``V`` in every parameter back through the periods, beside the induction itself."""
-        game, n, width = problem.game, problem.game.n_players, self.basis.shape[-2]
+        game, n, width = problem.game, problem.game.n_roles, self.basis.shape[-2]
         coefficients, following = game.parameters.coefficients(point.parameters), self.ending(game, point.parameters)
         shape, policy = point.values.shape[3:], point.policy
         derivative = np.zeros((n, *shape[:-1], len(point.parameters), shape[-1]))
@@ -97,9 +91,9 @@ class OpenEnded(SolvedModel):
             views = [stage.view(player) for player in range(n)]
             change = np.stack([view.transition.expect(game.discount * derivative[view.player]) for view in views])
             change[..., : self.n_theta, :] += payoff_columns(views, shape)[..., :-1, :]
-            if n > 1:
-                effects = rival_effects(stage, coefficients, following).in_gaps()
-                change += apply_effects(effects, solve_within_states(effects, gaps_of(change)))
+            if game.n_players > 1:
+                effects = rival_effects(stage, coefficients, following)
+                change += effects.of_gaps(effects.settle(gaps_of(change)))
             slopes.append(
                 np.stack([problem.sample.cells[period].take_columns(each) for each in gaps_of(change)], axis=1)
             )
@@ -184,7 +178,7 @@ def _richer(problem: Problem, model: OpenEnded, point: Point) -> tuple[OpenEnded
     richer, n = OpenEnded(problem.game, model.sample, model.degree + 1), model.n_theta
     if not np.size(model.ridge) < np.size(richer.ridge) <= _MOST_COEFFICIENTS:
         return None
-    known = point.parameters[n:].reshape(problem.game.n_players, -1)
+    known = point.parameters[n:].reshape(problem.game.n_roles, -1)
     padded = np.pad(known, ((0, 0), (0, richer.basis.shape[-2] - known.shape[1])))
     point = replace(point, parameters=np.append(point.parameters[:n], padded))
     gradient, information = richer.linearise(problem, point).derivatives(point.parameters)

@@ -12,6 +12,9 @@ from ddgame.estimation.methods.two_step import TwoStep
 from ddgame.estimation.problem import Fit, Problem
 from ddgame.numerics.arrays import Array
 
+#: A start is passed over if its two-step log-likelihood per choice is below this, since no game can be solved there.
+_ABSURD = -50.0
+
 
 def from_each_start(problem: Problem, run: Callable[[Array], Fit]) -> Fit:
     """The first fit that converges, or else the one with the smallest residual.
@@ -42,17 +45,20 @@ def from_each_start(problem: Problem, run: Callable[[Array], Fit]) -> Fit:
 
 def _starts(problem: Problem) -> Iterator[Array]:
     """A given start, then FD2's estimate, then Hotz-Miller's, which a thin first stage harms less."""
-    if problem.start is not None:
-        yield problem.start
-    designers = (
-        [FiniteDependence(horizon=2), HotzMiller()] if problem.game.stationary else [FiniteDependence(horizon=2)]
-    )
+    given = problem.start
+    if given is not None and problem.options.start is None:
+        yield given  # a bootstrap draw's start, which is known to be near
+        given = None
+    designers = [FiniteDependence(horizon=2), HotzMiller()][: 1 + problem.game.stationary]
     for designer in designers:
         try:
-            theta = TwoStep(designer)(replace(problem, start=None)).theta
+            fit = TwoStep(designer)(replace(problem, start=None))
         except InputError:
             if designer is designers[-1]:
                 raise
             continue
-        if np.isfinite(theta).all():
-            yield theta
+        if given is not None and fit.data.loglik(given) > _ABSURD * fit.data.counts.sum():
+            yield given
+        given = None
+        if np.isfinite(fit.theta).all():
+            yield fit.theta

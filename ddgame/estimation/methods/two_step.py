@@ -42,7 +42,7 @@ class Designer(ABC):
         game, kept = problem.game, {} if memory is None else memory
         stages = stages_of(game, policy)
         work = 10.0 * policy[:, 0].size * game.space.block_size ** (2 if game.dependence.block_rivals[0] else 1)
-        found = map_threads(lambda i: self.for_player(stages, i, kept), range(game.n_players), problem.jobs, work)
+        found = map_threads(lambda i: self.for_player(stages, i, kept), range(game.n_roles), problem.jobs, work)
         periods = self.periods(problem)
         return [{period: designs[period] for period in periods} for designs in found]
 
