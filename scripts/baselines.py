@@ -3,9 +3,12 @@
 from collections.abc import Callable
 
 import numpy as np
+import pandas as pd
 import scipy.linalg
 
+import ddgame as dg
 from ddgame.estimation.problem import Problem
+from ddgame.numerics.kronecker import expect_chains
 from ddgame.player.view import Stage, side_by_side
 
 
@@ -19,3 +22,49 @@ def dense_hotz_miller(problem: Problem) -> Callable[[], object]:
     flows = side_by_side(view.layout, view.flows, game.space.shape).mT.reshape(*ccps.shape, -1)
     rewards = np.einsum("ax,axk->xk", ccps, flows)
     return lambda: scipy.linalg.lu_solve(scipy.linalg.lu_factor(matrix, check_finite=False), rewards)
+
+
+def plain_recursion(problem: Problem, damping: float = 1e-4) -> list[np.ndarray]:
+    """Every player's FD2 design as docs/method.md writes it, in batched NumPy on full blocks.
+
+    It is spared all that it can be without using the blocks' structure: the last ``S`` is not formed, and the payoff
+    columns come from the package.
+    """
+    game, designs = problem.game, []
+    stage, beta = Stage(game, 0, problem.policy[0]), game.discount
+    for player in range(game.n_players):
+        view = stage.view(player)
+        chains, (base, other) = view.transition.chains, view.transition.blocks
+        difference, identity = other - base, np.eye(game.space.block_size)
+        last = -np.linalg.solve(difference @ difference.mT + damping * identity, difference @ base.mT).mT
+        rest = base + last @ difference
+        weighted = difference @ expect_chains(chains, rest @ rest.mT + damping * last @ last.mT)
+        first = -np.linalg.solve(weighted @ difference.mT + damping * identity, weighted @ base.mT).mT
+        b, e = side_by_side(view.layout, view.flows, game.space.shape).mT
+        e = e - b
+        value = b + first @ e + beta * (base + first @ difference) @ expect_chains(chains, b + last @ e)
+        payoff = side_by_side(view.layout, view.payoffs, game.space.shape).mT
+        designs.append(payoff[1] - payoff[0] + beta * difference @ expect_chains(chains, value))
+    return designs
+
+
+def multiply_rate() -> Callable[[], object]:
+    """A product of two 2,000 × 2,000 matrices, which is 16 GFLOP."""
+    matrix = np.random.default_rng(0).random((2000, 2000))
+    other = matrix.copy()
+    return lambda: matrix @ other
+
+
+def econirl_fit(game: dg.Game, panel: dg.Panel, iterations: int = 1) -> Callable[[], dict[str, float]]:
+    """econirl's CCP estimator on a one-player game: Hotz-Miller, or NPL with more ``iterations``."""
+    from econirl import CCP, RewardSpec
+
+    view = Stage(game, 0, np.zeros((1, 1, *game.choice_shape))).view(0)
+    features = side_by_side(view.layout, view.payoffs, game.space.shape).mT.reshape(2, game.n_states, -1)
+    reward = RewardSpec(features[..., :-1].swapaxes(0, 1), names=list(game.parameters.names))
+    moves, rows = view.transition.folded().blocks, panel.usable[:, 0]
+    states = game.space.number(panel.exogenous[rows], panel.own[rows])
+    frame = pd.DataFrame({"id": panel.market[rows], "s": states, "a": panel.action[rows, 0]})
+    settings = {"n_states": game.n_states, "n_actions": 2, "discount": game.discount, "utility": reward}
+    settings |= {"num_policy_iterations": iterations} if iterations != 1 else {}
+    return lambda: CCP(**settings).fit(frame, state="s", action="a", id="id", transitions=moves).params_

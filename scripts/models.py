@@ -40,3 +40,18 @@ def papers_model(
 def markdown(header: list[str], rows: list[list[object]]) -> str:
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines) + "\n"
+
+
+def firms(count: int, sizes: int = 5, markets: int = 1600) -> dg.Scenario:
+    """oligopoly.toml with so many distinct firms and ``sizes`` exogenous states: 5, or a cube such as 1,000."""
+    costs = ", ".join(f"{-1.9 + 0.4 * i / (count - 1):.3f}" for i in range(count))
+    edits = [(r"players = 5", f"players = {count}"), (r"fc = \[.*\]", f"fc = [{costs}]"), (r"rn = 2\.0", "rn = 1.0")]
+    if sizes != 5:
+        grid = f"values = {{ from = 1, to = 5, points = {round(sizes ** (1 / 3))} }}"
+        chain = f"{grid}\ntransition = {{ ar1 = 0.8, sigma = 0.7, intercept = 0.6 }}\n\n"
+        tables = "".join(f"[exogenous.{name}]\n{chain}" for name in ("size", "income", "density"))
+        edits += [
+            (r"(?s)\[exogenous.size\].*?(?=\[own)", tables),
+            (r'rs = "size"', 'rs = "(size + income + density) / 3"'),
+        ]
+    return variant("oligopoly", panel_size(markets, 12), *edits)

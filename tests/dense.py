@@ -7,7 +7,6 @@ import inspect
 from itertools import product
 
 import numpy as np
-from scipy.linalg import block_diag
 from scipy.special import logsumexp
 from scipy.stats import norm
 
@@ -107,12 +106,9 @@ def stacked_difference(moves):
 
 def full_weights(weights, space):
     """A `Weights` as the matrix ``M`` of shape ``(X, (A−1) X)``."""
-    if weights.grid is not None:
-        return np.hstack(list(weights.blocks))
-    size = space.block_size
-    blocks = weights.blocks if weights.gain is None else weights.gain @ weights.blocks
-    blocks = np.broadcast_to(blocks, (len(blocks), *space.exogenous_shape, size, size))
-    return np.hstack([block_diag(*each.reshape(-1, size, size)) for each in blocks])
+    moves, size = len(weights.apply_transposed(np.zeros((*space.unit_shape[:-1], 1, space.block_size)))), space.n_states
+    units = np.eye(moves * size).reshape(moves, *space.shape, -1).swapaxes(-1, -2)
+    return weights.apply(units).swapaxes(-1, -2).reshape(size, -1)
 
 
 def residual_and_weights(moves, matrices):

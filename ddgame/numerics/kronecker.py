@@ -53,8 +53,9 @@ def row_kronecker(factors: Sequence[Array]) -> Array:
     if len(factors) == 1:
         return factors[0]
     half = len(factors) // 2
-    product = row_kronecker(factors[:half])[..., :, None] * row_kronecker(factors[half:])[..., None, :]
-    return product.reshape(*product.shape[:-2], -1)
+    # The long axis goes innermost, because NumPy's loops are slow over an axis of length 2.
+    product = row_kronecker(factors[:half]).mT[..., :, None, :] * row_kronecker(factors[half:]).mT[..., None, :, :]
+    return product.reshape(*product.shape[:-3], -1, product.shape[-1]).mT
 
 
 def apply_row_kronecker(factors: Sequence[Array], field: Array) -> Array:

@@ -25,8 +25,9 @@ Out = TypeVar("Out")
 
 #: Below this many floating-point operations per item, threads cost more than they save.
 _THREAD_WORK = 2e7
-#: Numbers in one temporary of `map_chunks`: 256 KiB.
-_CHUNK = 32_768
+#: Numbers in the largest input of one run of `map_states`: 2 MiB. Smaller runs spend their time handing the
+#: interpreter lock from one thread to another.
+_CHUNK = 262_144
 
 #: How many threads the running item of `map_threads` may use; ``None`` outside one.
 _helpers: ContextVar[int | None] = ContextVar("helpers", default=None)
@@ -54,16 +55,12 @@ def resolve_jobs(jobs: int | None) -> int:
 def map_threads(function: Callable[[Item], Out], items: Sequence[Item], jobs: int, work: float) -> list[Out]:
     """Map over threads, which share memory. ``work`` is a rough count of operations per item.
 
-    Items that would leave most workers idle at the end go one at a time instead, and share them by `map_chunks`.
+    With more jobs than items, each item has the spare threads for its calls of `map_states`.
     """
     if jobs == 1 or work < _THREAD_WORK or _helpers.get() is not None:
         return [function(item) for item in items]
-    spare = int(len(items) % jobs == 1)
-    together, results = items[: len(items) - spare], []
-    if together:
-        pool = joblib.Parallel(n_jobs=min(jobs, len(together)), backend="threading")
-        results = pool(joblib.delayed(_with_helpers)(1, function, item) for item in together)
-    return results + [_with_helpers(jobs, function, item) for item in items[len(together) :]]
+    pool = joblib.Parallel(n_jobs=min(jobs, len(items)), backend="threading")
+    return pool(joblib.delayed(_with_helpers)(jobs // len(items), function, item) for item in items)
 
 
 def _with_helpers(helpers: int, function: Callable[[Item], Out], item: Item) -> Out:
@@ -74,13 +71,25 @@ def _with_helpers(helpers: int, function: Callable[[Item], Out], item: Item) -> 
         _helpers.reset(token)
 
 
-def map_chunks(function: Callable[..., Sequence[Array]], inputs: Sequence[Array], row_size: int) -> list[Array]:
-    """Apply ``function`` to cache-sized runs of the inputs' rows, and join its outputs.
+def map_states(
+    function: Callable[..., Sequence[Array]], inputs: Sequence[tuple[Array, int]], size: int = 1
+) -> list[Array]:
+    """Apply ``function`` to cache-sized runs of exogenous states, and join its outputs.
 
-    Its temporaries, of about ``row_size`` numbers a row, then stay in cache. The runs do not depend on the number of
-    threads, so neither do the results.
+    Each input comes with its number of trailing axes; the axes before those are broadcast, and flattened into one. The
+    runs do not depend on the number of threads, so neither do the results. ``size`` is the number of
+    outputs per state, where that is more than the inputs.
     """
-    rows, step = len(inputs[0]), max(_CHUNK // row_size, 1)
+    lead = np.broadcast_shapes(*(array.shape[:-trailing] for array, trailing in inputs))
+    flat = [np.broadcast_to(a, (*lead, *a.shape[-k:])).reshape(-1, *a.shape[-k:]) for a, k in inputs]
+    return [
+        output.reshape(*lead, *output.shape[1:])
+        for output in _map_chunks(function, flat, max(size, *(each[0].size for each in flat)))
+    ]
+
+
+def _map_chunks(function: Callable[..., Sequence[Array]], inputs: Sequence[Array], size: int) -> list[Array]:
+    rows, step = len(inputs[0]), max(_CHUNK // size, 1)
     if rows <= step:
         return list(function(*inputs))
     outputs: list[Array] = []

@@ -13,7 +13,7 @@ from ddgame.numerics.norms import LinearMap
 from ddgame.player.design import Design, finite_dependence_design
 from ddgame.player.transition import PlayerTransition
 from ddgame.player.view import Stage, View
-from ddgame.player.weights import WeightRule, Weights, solve_weights
+from ddgame.player.weights import BlockWeights, WeightRule, Weights, solve_weights
 
 #: Weights larger than this multiply the first stage's noise by more than their exactness is worth.
 MAX_EXACT_SIZE = 10.0
@@ -90,13 +90,13 @@ class Path(Residual):
 
     def _weight_size(self, step: int) -> float:
         weights = self.weights[step]
-        if self._one_block and weights.gain is None:
+        if self._one_block and isinstance(weights, BlockWeights):
             carried = self._block(lambda columns: self.carry_back(columns, step)).mT[:, None]
             return float(np.abs(carried @ weights.blocks.reshape(-1, *carried.shape[-2:])).sum(axis=(1, 3)).max())
         return LinearMap(
             lambda columns: self.carry_back(weights.apply(columns), step),
             lambda columns: weights.apply_transposed(self._carry_forward(columns, step)),
-            (len(weights.blocks), *self._shape),
+            (self.transitions[0].n_actions - 1, *self._shape),
         ).largest_row_sum()
 
     def _steps(self, steps: int | None) -> list[tuple[PlayerTransition, Weights]]:

@@ -18,6 +18,7 @@ from ddgame.model.space import CountSpace
 from ddgame.numerics import kronecker
 from ddgame.numerics.arrays import Array
 from ddgame.numerics.convolution import convolve
+from ddgame.numerics.parallel import map_states
 from ddgame.player.beliefs import Ccps
 
 
@@ -97,6 +98,12 @@ class Factors:
         parts = values.reshape(*values.shape[:-1], self.before, self.own.shape[-1], -1).swapaxes(-3, -2)
         return parts.reshape(*parts.shape[:-2], -1)
 
+    def mean_of_split(self, rivals: Array, parts: Array, own: Array) -> Array:
+        """Blocks times columns ``(n, K, Ω)`` in `split` order, for own moves ``(L, Ω, W)``: ``(n, L, K, Ω)``."""
+        n, width, size = parts.shape
+        means = (parts.reshape(n, -1, rivals.shape[-1]) @ rivals.mT).reshape(n, width, -1, size)
+        return np.einsum("avw,nkvw->nakw", np.ascontiguousarray(own.mT), means)
+
     def join(self, values: Array) -> Array:
         """The inverse of `split`."""
         parts = values.reshape(*values.shape[:-1], self.before, -1).swapaxes(-3, -2)
@@ -124,10 +131,13 @@ class ProductTransition(PlayerTransition):
         return self.factors.rivals.shape[:-1]
 
     def _apply(self, columns: Array, differenced: bool) -> Array:
-        own, parts = self.factors.own.mT, self.factors.split(columns)
-        means = kronecker.apply_blocks(self.factors.rivals[None], parts.reshape(*parts.shape[:-3], -1, parts.shape[-1]))
-        means = means.reshape(*means.shape[1:-2], -1, *own.shape[1:])
-        return np.einsum("avw,...vw->a...w", np.ascontiguousarray(own[1:] - own[0] if differenced else own), means)
+        factors = self.factors
+        own = factors.own[1:] - factors.own[0] if differenced else factors.own
+
+        def run(rivals: Array, values: Array) -> list[Array]:
+            return [factors.mean_of_split(rivals, factors.split(values).reshape(values.shape), own)]
+
+        return np.moveaxis(map_states(run, [(factors.rivals, 2), (columns, 2)])[0], -3, 0)
 
     def _apply_transposed(self, masses: Array) -> Array:
         parts = np.einsum("awv,a...w->...vw", self.factors.own, masses)
@@ -145,7 +155,7 @@ def own_moves(game: Game, period: int) -> Array:
 
 def expected_move(moves: Array, ccps: Array) -> Array:
     """``Σ_k p(k | z, ω) f(· | ω_j, k)``, of shape ``(z…, Ω, W)``, from one player's `own_moves`."""
-    return np.einsum("a...,a...w->...w", ccps, moves)
+    return np.einsum("a...o,a...wo->...wo", ccps, np.ascontiguousarray(moves.mT), order="C").mT
 
 
 def rivals_move(game: Game, moves: Sequence[Array]) -> Array:
@@ -160,6 +170,18 @@ def player_transition(game: Game, player: int, period: int, ccps: Ccps) -> Playe
     if game.n_players == 1:
         return PlayerTransition(game.chains(period), moves[0])
     reacts = bool(game.dependence.block_rivals[player])
-    others = [expected_move(moves[j], ccps[j]) if reacts else moves[j, 0] for j in range(game.n_players) if j != player]
+    others = [j for j in range(game.n_players) if j != player]
+    if reacts:
+        flat = moves.reshape(game.n_players, game.n_actions, 1, space.block_size, -1)
+
+        def run(*theirs: Array) -> list[Array]:
+            each = [expected_move(flat[j], p.swapaxes(0, 1)) for j, p in zip(others, theirs, strict=True)]
+            return [rivals_move(game, each).mT]
+
+        rivals = map_states(
+            run, [(np.moveaxis(ccps[j], 0, -2), 2) for j in others], space.block_size**2 // space.own_size
+        )[0].mT
+    else:
+        rivals = rivals_move(game, [moves[j, 0] for j in others])
     own = moves[player].reshape(game.n_actions, space.block_size, -1)
-    return ProductTransition(game.chains(period), Factors(own, rivals_move(game, others), space.own_size**player))
+    return ProductTransition(game.chains(period), Factors(own, rivals, space.own_size**player))

@@ -16,7 +16,7 @@ from ddgame.errors import InputError
 from ddgame.numerics.arrays import Array
 from ddgame.numerics.kronecker import apply_blocks, expect_chains, sum_blocks
 from ddgame.numerics.linear import truncated_inverse
-from ddgame.player.reduced_weights import reduced_weights
+from ddgame.player.reduced_weights import ReducedWeights, reduced_weights
 from ddgame.player.transition import PlayerTransition, ProductTransition
 
 #: Singular values below this share of ``‖D̃‖`` are rounding noise.
@@ -42,25 +42,21 @@ class WeightRule:
 
 
 @dataclass(frozen=True, eq=False)
-class Weights:
+class BlockWeights:
     """One period's ``M``, as a block for each action ``d ≥ 1``: ``(A−1, z…, Ω, Ω)``.
 
-    Folded weights are ``(A−1, X, X)``, and ``grid`` is then the shape ``(z…, Ω)`` of those ``X`` states. With a
-    ``gain`` ``(z…, Ω, r)``, each action's block is ``gain`` times the ``r × Ω`` matrix in ``blocks``.
+    Folded weights are ``(A−1, X, X)``, and ``grid`` is then the shape ``(z…, Ω)`` of those ``X`` states.
     """
 
     blocks: Array
     grid: tuple[int, ...] | None = None
-    gain: Array | None = None
 
     def apply(self, columns: Array) -> Array:
         """``M · columns``: ``(A−1, z…, K, Ω)`` to ``(z…, K, Ω)``."""
-        summed = sum_blocks(self.blocks, self._fold(columns))
-        return self._unfold(summed[None] if self.gain is None else apply_blocks(self.gain[None], summed))[0]
+        return self._unfold(sum_blocks(self.blocks, self._fold(columns))[None])[0]
 
     def apply_transposed(self, columns: Array) -> Array:
-        folded = self._fold(columns[None])[0] if self.gain is None else apply_blocks(self.gain.mT[None], columns)[0]
-        return self._unfold(apply_blocks(self.blocks.mT, folded))
+        return self._unfold(apply_blocks(self.blocks.mT, self._fold(columns[None])[0]))
 
     def _fold(self, columns: Array) -> Array:
         if self.grid is None:
@@ -72,6 +68,9 @@ class Weights:
         if self.grid is None:
             return columns
         return np.moveaxis(columns.reshape(*columns.shape[:2], *self.grid), 1, -2)
+
+
+Weights = BlockWeights | ReducedWeights
 
 
 def solve_weights(future: Sequence[PlayerTransition], rule: WeightRule) -> list[Weights]:
@@ -91,13 +90,13 @@ def solve_weights(future: Sequence[PlayerTransition], rule: WeightRule) -> list[
         future = [folded[each] for each in future]
     products = [each for each in future if isinstance(each, ProductTransition)]
     if rule.scheme == "damped" and products and rule.damping >= _REDUCED_DAMPING:
-        return [Weights(reduce.mT, gain=gain) for reduce, gain in reduced_weights(products, rule.damping)]
+        return list(reduced_weights(products, rule.damping))
     if rule.scheme == "damped":
         solved = _damped(future, rule.damping)
     else:
         solved = _exact(future) if rule.scheme == "exact" else _sequential(future)
     # M has a column for each action and state; give each action its own block.
-    return [Weights(np.moveaxis(m.reshape(*m.shape[:-1], -1, m.shape[-2]), -2, 0), grid) for m in solved]
+    return [BlockWeights(np.moveaxis(m.reshape(*m.shape[:-1], -1, m.shape[-2]), -2, 0), grid) for m in solved]
 
 
 def _stacked(transition: PlayerTransition) -> tuple[Array, Array]:

@@ -27,7 +27,7 @@ def assert_influence_is_the_effect_of_reweighting(game, panel, method, first_sta
     direction -= direction.mean()
     up, down = (fit.repeat(problem.reweighted(1 + sign * 1e-2 * direction)).theta for sign in (1, -1))
     expected = (up - down) / 2e-2
-    found = direction @ influence(fit.equations)[:, : len(expected)]
+    found = direction @ influence(fit.equations)[0][:, : len(expected)]
     np.testing.assert_allclose(found, expected, atol=rtol * np.abs(expected).max())
 
 

@@ -13,7 +13,7 @@ from ddgame.estimation.sample import Sample
 from ddgame.model.game import Game
 from ddgame.model.payoffs import evaluate, names_in
 from ddgame.model.variables import Variable
-from ddgame.numerics.arrays import Array
+from ddgame.numerics.arrays import Array, Indices, Mask
 from ddgame.numerics.kronecker import apply_factors
 from ddgame.numerics.memory import require_memory
 from ddgame.player.beliefs import expected_terms
@@ -162,9 +162,17 @@ class Basis:
     def __len__(self) -> int:
         return len(self.products) + len(self.formulas.fields)
 
-    def ridge(self, scale: float, period_ridge: float | None) -> Array:
-        """The penalty on each coefficient."""
-        degrees = np.array([sum(each.powers) for each in self.products] + [1] * len(self.formulas.fields))
+    @property
+    def degrees(self) -> Indices:
+        return np.array([sum(each.powers) for each in self.products] + [1] * len(self.formulas.fields))
+
+    def margin(self, present: bool) -> Mask:
+        """Which regressors are the margin, if there is one: those of the top degree."""
+        return present & (self.degrees == self.degrees.max())
+
+    def ridge(self, scale: float, period_ridge: float | None, margin: bool) -> Array:
+        """The penalty on each coefficient. With ``margin`` the top degree is penalised like the next one."""
+        degrees = self.degrees + self.margin(margin)
         ridge = scale * np.where(degrees > 1, _RIDGE_GROWTH ** (degrees - 1.0), _LINEAR_RIDGE)
         ridge[[k for k, each in enumerate(self.products) if each.period is not None and any(each.powers)]] = (
             period_ridge or 1.0

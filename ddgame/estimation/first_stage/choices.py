@@ -40,8 +40,16 @@ class Choices(ABC):
         """The same specification on a reweighted sample."""
 
     @abstractmethod
-    def influence(self, evaluate: Evaluate) -> Array | float:
-        """``(markets, outputs)``: how each market moves a smooth function of the policy, through this first stage."""
+    def influence(self, evaluate: Evaluate) -> tuple[Array, Array]:
+        """How this first stage moves a smooth function of the policy.
+
+        Returns
+        -------
+        by_market
+            ``(markets, outputs)``: each market's part of the sampling error.
+        shrinkage
+            ``(outputs, outputs)``: the variance of the penalty's bias, if the coefficients follow its prior.
+        """
 
     def neighbour(self) -> "Choices | None":
         """A first stage that is about as defensible, to measure how much the choice matters."""
@@ -72,8 +80,8 @@ class Given(Choices):
     def refit(self, sample: Sample) -> Choices:
         return self
 
-    def influence(self, evaluate: Evaluate) -> float:
-        return 0.0
+    def influence(self, evaluate: Evaluate) -> tuple[Array, Array]:
+        return np.zeros((1, 1)), np.zeros((1, 1))
 
     @staticmethod
     def from_probabilities(game: Game, n_periods: int, ccps: Array) -> "Given":
@@ -126,7 +134,7 @@ class Frequencies(Choices):
     def refit(self, sample: Sample) -> Choices:
         return replace(self, sample=sample, prior=self.prior.refit(sample))
 
-    def influence(self, evaluate: Evaluate) -> Array:
+    def influence(self, evaluate: Evaluate) -> tuple[Array, Array]:
         """Through the prior, and through the counts: one cell at a time, or one market at a time if that is fewer."""
         sample, step = self.sample, STEP * self.sample.counts.mean()
         by_market, seen = sample.choices.by_market, np.flatnonzero(sample.counts)
@@ -146,7 +154,8 @@ class Frequencies(Choices):
         )
         slopes = (values[1:] - values[0]) / step
         direct = slopes if one_by_one else by_market[:, seen] @ slopes
-        return direct + self.prior.influence(lambda priors: evaluate([partial(under, each) for each in priors]))
+        indirect, shrinkage = self.prior.influence(lambda priors: evaluate([partial(under, each) for each in priors]))
+        return direct + indirect, shrinkage
 
     def neighbour(self) -> Choices:
         return replace(self, smoothing=4 * self.smoothing)

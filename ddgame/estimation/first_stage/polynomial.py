@@ -24,11 +24,15 @@ _PERIOD_RIDGES = (1000.0, 100.0, 10.0, 1.0)
 
 @dataclass(frozen=True)
 class Shape:
-    """What the search varies. ``period_ridge`` is ``None`` when periods share all their slopes."""
+    """What the search varies. ``period_ridge`` is ``None`` when periods share all their slopes.
+
+    With ``margin`` the top degree is one more than AIC asks for, and is shrunk four times as hard.
+    """
 
     degree: int
     pooled: bool
     period_ridge: float | None
+    margin: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +97,8 @@ class Polynomial(Choices):
     @property
     def description(self) -> str:
         settings, shape = self.search.settings, self.shape
-        parts = [f"degree {shape.degree}{' by AIC' * self.by_aic}"]
+        parts = [f"degree {shape.degree - shape.margin}{' by AIC' * self.by_aic}"]
+        parts += [f"shrunk terms of degree {shape.degree}"] * shape.margin
         parts += [f"{len(settings.terms)} given terms"] * bool(settings.terms)
         parts += ["pooled" if shape.pooled else "per player"] * (self.search.game.n_roles > 1)
         parts += [f"slopes by period with ridge {shape.period_ridge:g}"] if shape.period_ridge else []
@@ -123,17 +128,20 @@ class Polynomial(Choices):
         runs = [Regression.run(each.basis, each.ridge, sample, each.fit.coefficients) for each in self.regressions]
         return replace(self, regressions=runs)
 
-    def influence(self, evaluate: Evaluate) -> Array:
+    def influence(self, evaluate: Evaluate) -> tuple[Array, Array]:
         def moved(index: int, step: Array) -> Array:
             runs, fit = list(self.regressions), self.regressions[index].fit
             runs[index] = replace(runs[index], fit=replace(fit, coefficients=fit.coefficients + step))
             return replace(self, regressions=runs).policy
 
-        (base,), total = evaluate([lambda: self.policy]), np.zeros(1)
+        (base,), total, shrinkage = evaluate([lambda: self.policy]), np.zeros(1), np.zeros(1)
         for index, regression in enumerate(self.regressions):
             fit = regression.fit
             values = evaluate([partial(moved, index, step) for step in STEP * np.eye(len(fit.coefficients))])
             through = np.linalg.solve(fit.information + np.diag(regression.ridge), (values - base) / STEP)
+            # AIC found no sign of the margin's terms, so shrinking them is not counted as a bias.
+            prior = regression.ridge * ~np.resize(regression.basis.margin(self.shape.margin), len(through))
+            shrinkage = shrinkage + (through.T * prior) @ through
             # The regressors are multiplied in first, so that no array of choices by coefficients is formed.
             data = replace(
                 regression.data,
@@ -143,10 +151,12 @@ class Polynomial(Choices):
             total = total + self.search.sample.market_totals(
                 data.choice_scores(np.zeros(len(base))), regression.basis.ingredients.players
             )
-        return total
+        return total, shrinkage
 
     def neighbour(self) -> Choices | None:
-        """One degree higher; or lower, if that adds nothing or too much."""
+        """Without the margin, if there is one. Else one degree higher; or lower, if that adds nothing or too much."""
+        if self.shape.margin:
+            return self.search.fit(replace(self.shape, degree=self.shape.degree - 1, margin=False), self)
         for degree in (self.shape.degree + 1, self.shape.degree - 1):
             shape = replace(self.shape, degree=degree)
             if 1 <= degree <= MAX_DEGREE and self.search.size(self.shape) != self.search.size(shape) <= _SEARCH_TERMS:
@@ -161,7 +171,8 @@ class Search:
     """Fits shapes on demand and remembers them.
 
     The criterion is AIC rather than BIC because finite dependence inherits the first stage's bias to first order,
-    so a first stage that is too poor costs more than one that is too rich.
+    so a first stage that is too poor costs more than one that is too rich. For the same reason the result keeps a
+    shrunk margin of one more degree. Without it, the bias that AIC tolerates makes intervals cover too seldom.
     """
 
     def __init__(self, game: Game, sample: Sample, settings: FirstStage) -> None:
@@ -190,7 +201,9 @@ class Search:
             runs = []
             for index, ingredients in enumerate(self.ingredients(shape.pooled)):
                 basis = Basis(ingredients, shape.degree, shape.period_ridge is not None)
-                ridge = np.tile(basis.ridge(self.settings.ridge, shape.period_ridge), self.game.n_actions - 1)
+                ridge = np.tile(
+                    basis.ridge(self.settings.ridge, shape.period_ridge, shape.margin), self.game.n_actions - 1
+                )
                 start = None if near is None else near.regressions[index].start_for(basis)
                 runs.append(Regression.run(basis, ridge, self.sample, start))
             self._fits[shape] = Polynomial(self, shape, runs)
@@ -208,7 +221,12 @@ class Search:
         ):
             for ridge in _PERIOD_RIDGES:
                 best = min(best, self.fit(replace(best.shape, period_ridge=ridge), best), key=lambda fit: fit.aic)
-        return replace(best, by_aic=settings.degree is None and not settings.terms)
+        if settings.degree is not None or settings.terms:
+            return best
+        wider = replace(best.shape, degree=best.shape.degree + 1, margin=True)
+        if self.size(best.shape) < self.size(wider) <= _SEARCH_TERMS:
+            best = self.fit(wider, self._fits.get(replace(wider, margin=False), best))
+        return replace(best, by_aic=True)
 
     def _best_degree(self, pooled: bool) -> Polynomial:
         settings = self.settings

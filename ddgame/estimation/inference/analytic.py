@@ -4,6 +4,9 @@ An estimate solves ``Σ_m s_m(θ, γ) = 0``, where ``γ`` is all that the first 
 market ``m`` moves it by ``J⁻¹ (s_m + ∂Σs/∂γ · ψ_m)``, where ``ψ_m`` is that market's influence on ``γ``. The sum of
 those moves' outer products is the covariance, clustered by market. ``∂Σs/∂γ`` comes from rebuilding the design after
 a small change in each direction of ``γ``, so it includes the response of the weights and of the rivals' beliefs.
+
+A ridge penalty lowers that variance at the price of a bias. The bias's own variance, under the prior that the penalty
+stands for, is added back, so that a heavily shrunk first stage does not make an estimate look precise.
 """
 
 from collections.abc import Callable, Sequence
@@ -23,13 +26,13 @@ _STEP = 1e-6
 _THREADED_STATES = 2_000_000
 
 
-def influence(equations: Equations) -> Array:
-    """``(markets, parameters)``: how far each market moves the estimate."""
+def influence(equations: Equations) -> tuple[Array, Array]:
+    """How far each market moves the estimate, ``(markets, parameters)``, and the variance that shrinkage adds."""
     problem, point = equations.problem, equations.point
     moves = np.zeros((problem.sample.panel.n_markets, len(point))) + equations.scores
     if equations.data is not None:
         moves += problem.sample.market_totals(equations.data.choice_scores(point))
-    game = problem.game
+    game, shrinkage = problem.game, np.diag(equations.ridge + 0 * point)
     with task("Standard errors") as advance:
 
         def totals(changes: Sequence[Callable[[], Problem]]) -> Array:
@@ -50,13 +53,15 @@ def influence(equations: Equations) -> Array:
             )
 
         if equations.uses_choices:
-            moves += problem.choices.influence(
+            by_market, prior = problem.choices.influence(
                 lambda policies: totals([partial(under_policy, each) for each in policies])
             )
+            moves, shrinkage = moves + by_market, shrinkage + prior
         for state, loadings, directions in problem.transitions.directions(problem.sample.market_weights):
             values = totals([lambda: problem, *(partial(under_transition, state, each) for each in directions)])
             moves += loadings @ (values[1:] - values[0]) / _STEP
-    return np.linalg.solve(slope(equations), (moves - moves.mean(axis=0)).T).T
+    inverse = np.linalg.inv(slope(equations))
+    return (moves - moves.mean(axis=0)) @ inverse.T, inverse @ shrinkage @ inverse.T
 
 
 def slope(equations: Equations) -> Array:

@@ -20,7 +20,7 @@ _FEW_MARKETS = 30
 
 @dataclass(frozen=True, eq=False)
 class Errors:
-    """``deviations`` has a row per market or draw, and ``deviationsᵀ deviations`` is the covariance.
+    """``deviations`` has a row per market or draw, and ``deviationsᵀ deviations`` is the sampling covariance.
 
     Rows line up between methods, which gives the variance of a difference. A failed draw is a row of NaN.
     """
@@ -81,8 +81,9 @@ def _from_equations(fit: Fit, kind: str) -> Errors:
     try:
         with clock.on("inference"):
             if kind == "analytic":
-                deviations = analytic.influence(equations)[:, :n] * np.sqrt(markets / (markets - 1))
-                covariance = deviations.T @ deviations
+                moves, shrinkage = analytic.influence(equations)
+                deviations = moves[:, :n] * np.sqrt(markets / (markets - 1))
+                covariance = deviations.T @ deviations + shrinkage[:n, :n]
             else:
                 form = analytic.hessian_covariance if kind == "hessian" else analytic.outer_product_covariance
                 covariance = form(equations)[:n, :n]
