@@ -15,12 +15,14 @@ if TYPE_CHECKING:
     from ddgame.estimation.result import Result, Results
     from ddgame.io.hypotheses import wald_test
     from ddgame.io.panel import read_panel
+    from ddgame.io.saved import load_results
     from ddgame.io.scenario import Scenario, load_scenario
     from ddgame.model.game import Game
     from ddgame.model.panel import Panel
     from ddgame.model.payoffs import Term
     from ddgame.model.states import Exogenous, Own
     from ddgame.numerics.replications import cluster
+    from ddgame.report.export import save
     from ddgame.studies.changes import Change
     from ddgame.studies.counterfactual import Counterfactual, counterfactual
     from ddgame.studies.diagnose import Diagnosis, diagnose
@@ -54,9 +56,11 @@ __all__ = [
     "counterfactual",
     "diagnose",
     "estimate",
+    "load_results",
     "load_scenario",
     "montecarlo",
     "read_panel",
+    "save",
     "simulate",
     "solve",
     "wald_test",
@@ -73,12 +77,14 @@ _HOMES = {
     "estimation.result": ["Result", "Results"],
     "io.hypotheses": ["wald_test"],
     "io.panel": ["read_panel"],
+    "io.saved": ["load_results"],
     "io.scenario": ["Scenario", "load_scenario"],
     "model.game": ["Game"],
     "model.panel": ["Panel"],
     "model.payoffs": ["Term"],
     "model.states": ["Exogenous", "Own"],
     "numerics.replications": ["cluster"],
+    "report.export": ["save"],
     "studies.changes": ["Change"],
     "studies.counterfactual": ["Counterfactual", "counterfactual"],
     "studies.diagnose": ["Diagnosis", "diagnose"],

@@ -12,11 +12,13 @@ from timing import BARE
 import ddgame as dg
 from ddgame.equilibrium.simulate import draw_panel
 from ddgame.estimation.driver import run_estimation
+from ddgame.io.plan import Plan
+from ddgame.io.runs import experiment
 from ddgame.numerics.replications import map_processes
 
 
-def run(scenario: dg.Scenario, methods: list[str], reps: int, ccps: str | None = None, **flags: object) -> dict:
-    return scenario._overridden(**flags)._experiment(methods, ccps).run(reps, 2)
+def run(scenario: Plan, methods: list[str], reps: int, ccps: str | None = None, **flags: object) -> dict:
+    return experiment(scenario.overridden(methods=methods, **flags), ccps).run(reps, 2)
 
 
 def by_parameter(studies: dict[str, dg.MonteCarlo], statistics: list[str]) -> str:
@@ -62,7 +64,7 @@ def open_ended(reps: int, data: Path) -> str:
     if not data.exists():
         return f"Skipped: there is no {data}.\n"
     scenario = variant("clubstore")
-    game, panel = scenario.game, scenario.panel(data)
+    game, panel = scenario.game, replace(scenario, data_file=data).panel
     fitted = dg.estimate(game, panel, "epl", BARE)["epl"].estimates
     first = game.space.number(panel.exogenous, panel.own)[panel.period == 0]
     steady = replace(game, periods=12)

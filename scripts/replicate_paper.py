@@ -10,6 +10,8 @@ from timing import BARE, design_seconds, timed
 
 import ddgame as dg
 from ddgame.estimation.problem import Problem
+from ddgame.io.plan import Plan
+from ddgame.io.runs import experiment
 from ddgame.numerics.parallel import single_threaded
 
 #: By (K_z, K_ω), with an action shift of 0.5: the norm at horizon 1, then seconds for Hotz-Miller and for FD2.
@@ -71,14 +73,12 @@ PAPER_TYPES = {
 DENSE_LIMIT = 6250
 
 
-def study(scenario: dg.Scenario, label: str, reps: int, true_ccps: bool) -> dg.MonteCarlo:
+def study(scenario: Plan, label: str, reps: int, true_ccps: bool) -> dg.MonteCarlo:
     method, *numbers = label.split()
-    options = BARE.replace(seed=1, **dict(zip(("horizon", "tail"), map(int, numbers), strict=False)))
-    if method == "fd-seq" and numbers:
-        options = options.replace(weights="sequential")
-    return (
-        scenario._overridden(**dict(options))._experiment([method], "true" if true_ccps else None).run(reps, 2)[method]
-    )
+    flags = dict(zip(("horizon", "tail"), map(int, numbers), strict=False))
+    weights = "sequential" if method == "fd-seq" and numbers else None
+    plan = scenario.overridden(methods=[method], se="none", weights=weights, **flags)
+    return experiment(plan, "true" if true_ccps else None).run(reps, 2)[method]
 
 
 def cells(found: dg.MonteCarlo, names: list[str]) -> list[str]:
@@ -92,7 +92,7 @@ def norms_and_times(folder: Path, quick: bool) -> str:
     for grid, (norm, *paper_seconds) in list(PAPER_NORMS.items())[: 9 if quick else None]:
         scenario, budget = papers_model(*grid, panel_size(30, 40)), 0.0 if quick else 0.3
         game, size = scenario.game, scenario.game.n_states
-        problem = Problem.prepare(game, scenario.panel(), BARE, 1)
+        problem = Problem.prepare(game, scenario.panel, BARE, 1)
         first, second = dg.diagnose(game, horizons=2).players[0].horizons
         unshifted = dg.diagnose(papers_model(*grid, shift=0.0).game, horizons=1).players[0].horizons[0]
         curves["FD2"][size] = design_seconds(problem, "fd2", budget)

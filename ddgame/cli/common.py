@@ -1,12 +1,16 @@
 """The arguments, exit codes and output that the commands share."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 if TYPE_CHECKING:
+    from ddgame.io.checkpoint import Checkpoint
+    from ddgame.io.plan import Plan
     from ddgame.report.layout import Sheet
 
 BAD_INPUT, NOT_CONVERGED = 2, 3
@@ -38,11 +42,56 @@ def estimation_options(command: Callable[..., None]) -> Callable[..., None]:
         click.option("--draws", type=click.IntRange(2, 1_000_000), metavar="N", help="Bootstrap draws. [default: 200]"),
         equilibrium_option,
         jobs_option,
+        click.option("--scheduler", metavar="ADDRESS", help="Run draws and replications on this Dask cluster."),
         seed_option,
+        click.option("--out", type=FOLDER, help="Save results, tables and a report here. A long run resumes from it."),
+        json_option,
     ]
     for option in reversed(options):
         command = option(command)
     return command
+
+
+@contextmanager
+def running(path: Path, data: Path | None = None, **flags: Any) -> Iterator["Plan"]:
+    """The scenario under the command's flags, with progress bars for the block."""
+    from ddgame.io.scenario import load_plan
+    from ddgame.report.terminal import progress_bars
+
+    with progress_bars():
+        yield load_plan(path, data).overridden(**flags)
+
+
+@dataclass(frozen=True)
+class LongRun:
+    plan: "Plan"
+    origin: dict[str, Any]
+    checkpoint: "Checkpoint | None"
+
+    def saved(self, files: Sequence[Path]) -> None:
+        """Say where the results went. The checkpoint has then done its job."""
+        assert self.checkpoint is not None
+        if self.checkpoint.resumed:
+            click.echo(f"Resumed {self.checkpoint.resumed:,} finished tasks from the checkpoint.", err=True)
+        self.checkpoint.remove()
+        click.echo(f"Saved in {files[0].parent}: {', '.join(file.name for file in files)}.", err=True)
+
+
+@contextmanager
+def long_run(
+    path: Path, data: Path | None, out: Path | None, flags: dict[str, Any], inputs: object
+) -> Iterator[LongRun]:
+    """`running`, on a cluster and with a checkpoint if the flags ask. ``inputs`` is whatever else sets the numbers."""
+    from ddgame.io.checkpoint import Checkpoint
+    from ddgame.io.saved import provenance
+    from ddgame.numerics.replications import checkpointed, cluster
+
+    scheduler = flags.pop("scheduler")
+    with running(path, data, **flags) as plan:
+        origin = {} if out is None else provenance(plan)
+        checkpoint = None if out is None else Checkpoint(out, [origin, inputs])
+        with cluster(scheduler), checkpointed(checkpoint):
+            yield LongRun(plan, origin, checkpoint)
 
 
 def show(as_json: bool, document: Callable[[], dict[str, Any]], sheets: Callable[[], Sequence["Sheet"]]) -> None:

@@ -6,10 +6,9 @@ import click
 
 from ddgame import __version__
 from ddgame.cli.common import BAD_INPUT, NOT_CONVERGED
-from ddgame.cli.counterfactual import counterfactual
-from ddgame.cli.estimate import estimate
+from ddgame.cli.estimate import counterfactual, estimate, montecarlo
 from ddgame.cli.model import diagnose, simulate, solve
-from ddgame.cli.montecarlo import montecarlo
+from ddgame.cli.start import check, init
 from ddgame.errors import ConvergenceError, InputError
 
 
@@ -32,7 +31,7 @@ class _Program(click.Group):
 
 @click.group(
     cls=_Program,
-    commands=[estimate, simulate, solve, diagnose, montecarlo, counterfactual],
+    commands=[init, check, estimate, simulate, solve, diagnose, montecarlo, counterfactual],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="ddgame")

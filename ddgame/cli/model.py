@@ -17,14 +17,12 @@ def solve(path: Path, starts: int, jobs: int | None, as_json: bool) -> None:
     from ddgame.equilibrium.search import solve as solve_game
     from ddgame.errors import located
     from ddgame.io.documents import equilibria_document
-    from ddgame.io.scenario import load_scenario
     from ddgame.report.layout import equilibrium_sheets
-    from ddgame.report.terminal import progress_bars
 
-    scenario = load_scenario(path)
-    values = scenario._true_values()
-    with progress_bars(), located(path):
-        equilibria = solve_game(scenario.game, values, starts=starts, jobs=jobs)
+    with common.running(path) as plan:
+        values = plan.values
+        with located(path):
+            equilibria = solve_game(plan.game, values, starts=starts, jobs=jobs)
     common.show(as_json, lambda: equilibria_document(equilibria), lambda: equilibrium_sheets(equilibria))
     failures = [
         f"no equilibrium was found: the residual is {each.residual:.1e}." for each in equilibria if not each.converged
@@ -34,7 +32,7 @@ def solve(path: Path, starts: int, jobs: int | None, as_json: bool) -> None:
 
 @click.command()
 @common.scenario_argument
-@click.option("--out", type=common.FILE, required=True, help="The CSV file to write.")
+@click.option("--out", type=common.FILE, required=True, help="A .csv, .tsv, .dta, .xlsx or .parquet file.")
 @common.equilibrium_option
 @common.seed_option
 @common.jobs_option
@@ -43,12 +41,11 @@ def simulate(path: Path, out: Path, equilibrium: int | None, seed: int | None, j
     """Draw the scenario's [simulate] panel and write it in long form."""
     from ddgame.io.documents import to_json
     from ddgame.io.files import write_files
-    from ddgame.io.scenario import load_scenario
-    from ddgame.report.terminal import progress_bars
+    from ddgame.io.table_files import table_bytes
 
-    with progress_bars():
-        panel = load_scenario(path)._overridden(jobs, equilibrium, seed=seed).simulate()
-    write_files({out: panel.to_frame().to_csv(index=False)})
+    with common.running(path, jobs=jobs, equilibrium=equilibrium, seed=seed) as plan:
+        panel = plan.simulate()
+    write_files({out: table_bytes(panel.to_frame(), out.suffix)})
     if as_json:
         click.echo(to_json({"file": str(out), "markets": panel.n_markets, "rows": panel.n_obs}), nl=False)
     else:
@@ -67,14 +64,9 @@ def diagnose(path: Path, data: Path | None, horizons: int, jobs: int | None, as_
     Rivals follow the panel's first stage if there are data, and otherwise the equilibrium at [parameters].
     """
     from ddgame.io.documents import diagnosis_document
-    from ddgame.io.scenario import load_scenario
-    from ddgame.numerics.parallel import resolve_jobs
+    from ddgame.io.runs import run_diagnose
     from ddgame.report.layout import diagnosis_sheet
-    from ddgame.report.terminal import progress_bars
-    from ddgame.studies.diagnose import diagnose_policy
 
-    scenario = load_scenario(path)._overridden(jobs)
-    with progress_bars():
-        game, policy = scenario._behaviour(data)
-        diagnosis = diagnose_policy(game, policy, scenario._options, horizons, resolve_jobs(jobs))
+    with common.running(path, data, jobs=jobs) as plan:
+        diagnosis = run_diagnose(plan, horizons)
     common.show(as_json, lambda: diagnosis_document(diagnosis), lambda: [diagnosis_sheet(diagnosis)])

@@ -56,7 +56,15 @@ def disagreements(game: Game, best: str, fits: Mapping[str, Fit], errors: Mappin
 
 
 def sample_warnings(problem: Problem, sample: dict[str, Any]) -> list[str]:
-    found = []
+    found = [f"panel: {note}" for note in problem.sample.panel.notes]
+    lost = sum(
+        count for reason, count in sample["dropped"].items() if "where" not in reason and "previous" not in reason
+    )
+    if lost > 0.05 * (lost + sample["choices"]):
+        found.append(
+            f"panel: {lost:,} choices are dropped for missing cells or players. That biases the estimates if what is "
+            "missing depends on the choices, as when a firm has rows only while it is active; see data.absent."
+        )
     if not problem.choices.converged:
         found.append("first stage: it did not converge. Lower its degree or raise its `ridge`.")
     if sample["separated_states"]:

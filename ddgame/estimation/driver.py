@@ -86,7 +86,7 @@ def run_estimation(
         problem.choices.policy  # noqa: B018 - evaluated here so that its time counts as the first stage's
     with shared.on("checks"):
         check_model(problem)
-        sample = _describe_sample(problem)
+        sample = describe_sample(problem)
     runs = [_run_method(name, problem, Clock(shared)) for name in names]
     fits = {run.method: run.fit for run in runs if run.fit is not None and run.fit.converged}
     errors = dict(zip(fits, standard_errors(problem, list(fits.values()), kind), strict=True))
@@ -126,7 +126,7 @@ def _run_method(name: str, problem: Problem, seconds: Clock) -> _Run:
     return run
 
 
-def _describe_sample(problem: Problem) -> dict[str, Any]:
+def describe_sample(problem: Problem) -> dict[str, Any]:
     panel = problem.sample.panel
     return {
         "markets": panel.n_markets,

@@ -59,6 +59,7 @@ def model_fit(problem: Problem, fit: Fit) -> dict[str, Any]:
         "totals": totals,
         "markets_by_active_firms": _pair(seen.tolist(), np.einsum("nkg,kg->n", laws, mass).tolist()),
         "by_period": _by_period(panel, used, events),
+        "by_state": _by_state(game, panel, observed, expected),
     }
 
 
@@ -70,6 +71,30 @@ def _by_period(panel: Panel, used: Mask, events: dict[str, tuple[Array, Array]])
         for name, both in events.items()
     }
     return {"period": (periods + 1).tolist()} | series
+
+
+def _by_state(game: Game, panel: Panel, observed: Array, expected: Array) -> dict[str, Any]:
+    """Along each variable: the rates of entry and exit; or, with no lagged action, of each action."""
+    before, chosen = incumbents(game, panel.own), observed.sum(axis=0)
+    variables = [(state.name, state.values, panel.exogenous[:, [k]]) for k, state in enumerate(game.exogenous)]
+    variables += [(s.name, s.values, panel.own[:, :, k]) for k, s in enumerate(game.own) if not s.is_last_action]
+    if before is None:
+        rates = {name: (chosen, observed[d], expected[d]) for d, name in enumerate(game.actions) if d}
+    else:
+        entry = (chosen * ~before, (chosen - observed[0]) * ~before, (chosen - expected[0]) * ~before)
+        rates = {"entry": entry, "exit": (chosen * before, observed[0] * before, expected[0] * before)}
+        if game.n_players > 1:
+            variables.append(
+                ("incumbent rivals", np.arange(game.n_players), before.sum(axis=1, keepdims=True) - before)
+            )
+    found: dict[str, Any] = {}
+    for name, values, points in variables:
+        index, found[name] = np.broadcast_to(points, chosen.shape).ravel().clip(0), {"values": values.tolist()}
+        for kind, arrays in rates.items():
+            at_risk, *events = (np.bincount(index, each.ravel(), len(values)) for each in arrays)
+            shares = ([float(n / of) if of else None for n, of in zip(each, at_risk, strict=True)] for each in events)
+            found[name].setdefault("rates", {})[kind] = _pair(*shares)
+    return found
 
 
 def _pair(observed: object, predicted: object) -> dict[str, Any]:

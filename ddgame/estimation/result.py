@@ -1,7 +1,8 @@
 """What an estimation found."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from html import escape
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -81,6 +82,9 @@ class Result:
             }
         )
 
+    def _repr_html_(self) -> str:
+        return _notebook_table([self], [])
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Results(Mapping[str, Result]):
@@ -96,6 +100,9 @@ class Results(Mapping[str, Result]):
         What was fitted, in words.
     truth
         The parameters that generated the panel, if it was simulated.
+    horizons, provenance
+        In results that the command saved: each player's residual by horizon; and the scenario, the data's hash,
+        the seed and the version.
     """
 
     results: tuple[Result, ...]
@@ -104,6 +111,8 @@ class Results(Mapping[str, Result]):
     sample: dict[str, Any]
     first_stage: str
     truth: dict[str, float] | None = None
+    horizons: list[dict[str, Any]] | None = field(default=None, repr=False)
+    provenance: dict[str, Any] | None = field(default=None, repr=False)
 
     def __getitem__(self, method: str) -> Result:
         return {result.method: result for result in self.results}[method]
@@ -123,3 +132,23 @@ class Results(Mapping[str, Result]):
         import pandas as pd
 
         return pd.concat([result.table(level) for result in self.results], ignore_index=True)
+
+    def _repr_html_(self) -> str:
+        return _notebook_table(
+            self.results,
+            [*[f"Report {self.recommended}."] * (len(self) > 1 and bool(self.recommended)), *self.warnings],
+        )
+
+
+def _notebook_table(results: Sequence[Result], notes: Sequence[str]) -> str:
+    import pandas as pd
+
+    columns = {}
+    for result in results:
+        errors = {name: f" ({error:.4f})" for name, error in (result.std_errors or {}).items()}
+        cells = {name: f"{value:.4f}{errors.get(name, '')}" for name, value in result.estimates.items()}
+        columns[result.method] = cells | {
+            "log-likelihood": f"{result.loglik:.3f}",
+            "converged": "yes" if result.converged else "NO",
+        }
+    return pd.DataFrame(columns).to_html(border=0, na_rep="") + "".join(f"<p>{escape(note)}</p>" for note in notes)

@@ -1,28 +1,81 @@
 """Turn a column's labels into the game's indices. A missing cell is `UNKNOWN`; a wrong one is refused by row."""
 
+import re
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
-from ddgame.errors import suggest
-from ddgame.io.tables import Column, normal
+from ddgame.errors import InputError, located, suggest
+from ddgame.io.expressions import Expression
+from ddgame.io.tables import TRUTH, Column, Table
+from ddgame.io.text import normal
 from ddgame.model.panel import UNKNOWN
 from ddgame.model.states import State
 from ddgame.numerics.arrays import Array, Indices, Mask
 
 
-def code_markets(column: Column) -> tuple[np.ndarray, Indices]:
-    """The markets' labels in a fixed order, so that no result depends on the order of the rows."""
-    names = np.array([text if isinstance(each, float) else str(each).strip() for each, text in _pairs(column)])
-    present = np.flatnonzero(~column.missing)
-    order = present[np.lexsort((names[present], column.numbers[present]))]
-    fresh = np.append(True, names[order][1:] != names[order][:-1])[: len(order)]
+def select_rows(table: Table, where: str | None) -> Mask:
+    """The rows that pass the filter. A comparison with a missing cell is false, except that ``!=`` is true."""
+    selected = np.ones(len(table), dtype=bool)
+    if where is None:
+        return selected
+    with located("data.where"):
+        test, values = Expression(where, text_allowed=True), {}
+        for name in test.names:
+            column = table.column(name, "data.where")
+            if name in test.text_names:
+                values[name] = np.array(column.by_value_labels().texts)[column.codes]
+            else:
+                values[name] = code_numbers(column, selected)
+        try:
+            selected &= np.nan_to_num(test(**values)) != 0
+        except (TypeError, ValueError):
+            raise InputError("a column is used both as text and as a number. Use it one way.") from None
+        if not selected.any():
+            raise InputError("it leaves no row. Correct the filter.")
+    return selected
+
+
+def code_markets(column: Column, slots: Indices) -> tuple[np.ndarray, Indices, list[str]]:
+    """The markets' labels in a fixed order, each row's market, and notes on labels that were taken as one.
+
+    Labels that differ only in case or leading zeros are one market, unless two of them share a period and player,
+    which ``slots`` numbers.
+    """
+    names = np.array(
+        [text if isinstance(each, float) else " ".join(str(each).split()) for each, text in _pairs(column)]
+    )
+    keys = np.array([re.sub(r"^0+(?=\d)|(?<=\d)\.0$", "", text) for text in column.texts])
+    counted = np.array([key.isascii() and key.isdigit() for key in keys])
+    # Among numbers 'NA' is a missing id, but among names it can be a place.
+    present = ~column.missing if (counted | column.missing).all() else ~np.isin(keys, ["", "."])
+    names, by_name = np.unique(names, return_inverse=True)
+    spelling = np.zeros(len(names), dtype=np.intp)
+    spelling[by_name] = np.arange(len(by_name))
+    keys, present, market = keys[spelling], present[spelling], by_name[column.codes]
+    _, first, group = np.unique(keys, return_index=True, return_inverse=True)
+    target, notes = first[group], []
+    if len(first) < len(names):
+        rows = np.flatnonzero((np.bincount(group) > 1)[group[market]] & (slots >= 0))
+        seen = np.unique(np.stack([group[market[rows]], slots[rows], market[rows]]), axis=1)
+        apart = np.isin(group, seen[0, 1:][(np.diff(seen[:2]) == 0).all(axis=0)])
+        target = np.where(apart, np.arange(len(names)), target)
+        if len(merged := np.flatnonzero((target != np.arange(len(names))) & present)):
+            example = f"'{names[merged[0]]}' and '{names[target[merged[0]]]}'"
+            notes.append(f"{len(merged):,} market labels, such as {example}, were taken as spellings of one market.")
+    kept = np.unique(target[present])
+    # Digits sort as numbers, so that a market keeps its place whether it is called 7, 007 or M7.
+    order = np.array(
+        sorted(kept, key=lambda k: (re.sub(r"\d+", lambda run: run[0].zfill(30), keys[k]), names[k])), dtype=np.intp
+    )
     index = np.full(len(names), UNKNOWN)
-    index[order] = np.cumsum(fresh) - 1
-    return names[order][fresh], index[column.codes]
+    index[order] = np.arange(len(order))
+    return names[order], index[target][market], notes
 
 
 def code_players(column: Column, players: Sequence[str], needed: Mask) -> Indices:
+    column = column.by_value_labels(lambda named: bool((_by_name(named, players) != UNKNOWN).any()))
     index = _by_name(column, players)
     bad = (index == UNKNOWN) & ~column.missing
     column.refuse(bad, needed, f"is not in model.players. {suggest(_first(column, bad), players)}")
@@ -31,8 +84,11 @@ def code_players(column: Column, players: Sequence[str], needed: Mask) -> Indice
 
 def code_actions(column: Column, actions: Sequence[str], needed: Mask) -> Indices:
     """Names, or 0-based indices. With two actions, no and false are the first, and yes and true the second."""
+    column = column.by_value_labels(partial(_labels_name_actions, column, actions))
     index, numbers = _by_name(column, actions), column.numbers
-    numeric = np.array([text[:1] not in "tfyn" for text in column.texts]) | (len(actions) == 2)
+    numeric = np.array([text not in TRUTH for text in column.texts]) | (len(actions) == 2)
+    if (index != UNKNOWN)[~column.missing].any():
+        numeric &= np.array([len(text) > 1 or text not in TRUTH for text in column.texts])
     # Where the actions' own names are numbers, an index could be mistaken for a name.
     if (index == UNKNOWN)[~column.missing].all() or not any(name.strip().isdigit() for name in actions):
         index = np.where((index == UNKNOWN) & numeric & np.isin(numbers, range(len(actions))), numbers, index)
@@ -46,25 +102,59 @@ def code_actions(column: Column, actions: Sequence[str], needed: Mask) -> Indice
     return index.astype(np.intp)[column.codes]
 
 
+def _labels_name_actions(coded: Column, actions: Sequence[str], named: Column) -> bool:
+    """Value labels win over the codes if they all name actions, or if any names another action than its code does."""
+    index = _by_name(named, actions)
+    index = np.where((index == UNKNOWN) & np.isin(named.texts, list(TRUTH)), named.numbers, index)
+    return bool((index != UNKNOWN)[~named.missing].all() or ((index != UNKNOWN) & (index != coded.numbers)).any())
+
+
+def quantile_edges(values: Array, bins: int) -> Array:
+    """Cuts that put about equally many of the values in each bin. They lie between values, so rounding moves none."""
+    distinct, counts = np.unique(values, return_counts=True)
+    if len(distinct) >= bins:
+        below = np.abs(counts.cumsum()[:-1, None] / len(values) - np.arange(1, bins) / bins).argmin(axis=0)
+        if len(np.unique(below)) == bins - 1:
+            return (distinct[below] + distinct[below + 1]) / 2
+    raise InputError(f"too many values are tied to make {bins} quantile bins. Use fewer bins, or give edges.")
+
+
+def code_bins(column: Column, edges: Array, needed: Mask) -> Indices:
+    """A value on an edge belongs to the bin above it, also after it was stored as a 32-bit float."""
+    values = code_numbers(column, needed)
+    return np.where(np.isnan(values), UNKNOWN, np.searchsorted(edges - 1e-7 * np.abs(edges), values, side="right"))
+
+
 def code_state(column: Column, state: State, needed: Mask) -> Indices:
     """The grid point that each value is, allowing for rounding by a spreadsheet or a 32-bit float."""
+    column = column.by_value_labels(_all_numbers)
     grid, numbers = state.values, column.numbers
     order = np.argsort(grid)
     nearest = order[np.searchsorted((grid[order][1:] + grid[order][:-1]) / 2, np.nan_to_num(numbers))]
     spacing = np.diff(grid[order]).min() if len(grid) > 1 else max(abs(grid[0]), 1.0)
-    slack = np.maximum(_half_last_digit(column.texts), 2e-7 * np.abs(grid[nearest]) + 1e-9 * spacing)
+    slack = np.maximum(
+        _half_last_digit([text or "" for text in column.number_texts]), 2e-7 * np.abs(grid[nearest]) + 1e-9 * spacing
+    )
     matched = np.abs(numbers - grid[nearest]) <= np.minimum(slack, 0.05 * spacing)
     shown = [f"{value:.6g}" for value in grid]
     listing = ", ".join(shown if len(shown) <= 8 else [*shown[:4], "...", *shown[-2:]])
-    remedy = f"Correct it, or change {state.key}.values."
+    remedy = f"Correct it, change {state.key}.values, or bin the column with data.bins."
     column.refuse(~matched & ~column.missing, needed, f"is off the grid of '{state.name}' ({listing}). {remedy}")
     return np.where(matched, nearest, UNKNOWN)[column.codes]
 
 
 def code_numbers(column: Column, needed: Mask) -> Array:
     """Plain numbers, with NaN for a missing cell."""
+    column = column.by_value_labels(_all_numbers)
     column.refuse(~np.isfinite(column.numbers) & ~column.missing, needed, "is not a number. Correct it.")
     return column.numbers[column.codes]
+
+
+def _all_numbers(column: Column) -> bool:
+    """Whether value labels are numbers, as they are after Stata's ``encode`` of a numeric string."""
+    return all(
+        text is not None for text, missing in zip(column.number_texts, column.missing, strict=True) if not missing
+    )
 
 
 def _pairs(column: Column) -> list[tuple[object, str]]:
@@ -76,7 +166,7 @@ def _by_name(column: Column, names: Sequence[str]) -> Indices:
     loose = {normal(name): index for index, name in enumerate(names)}
     return np.array(
         [
-            exact.get(str(label).strip(), loose.get(text, loose.get(text.removesuffix(".0"), UNKNOWN)))
+            exact.get(str(label).strip(), loose.get(text, loose.get(re.sub(r"^0+(?=\d)|[.,]0+$", "", text), UNKNOWN)))
             for label, text in _pairs(column)
         ]
     )

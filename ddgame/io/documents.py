@@ -44,6 +44,7 @@ def results_document(results: Results) -> Document:
         "first_stage": results.first_stage,
         "sample": results.sample,
         "truth": results.truth,
+        **({} if results.horizons is None else {"horizons": results.horizons}),
     }
 
 
@@ -111,7 +112,13 @@ def montecarlo_document(studies: Sequence[MonteCarlo]) -> Document:
         {"method": each.method, **each.statistics(), "failures": each.failures, "seconds": each.seconds.mean()}
         for each in studies
     ]
-    return {"reps": len(studies[0].estimates), "truth": studies[0].truth, "results": results}
+    reps = len(studies[0].estimates)
+    failures = [
+        f"{each.method}: {each.failures} of {reps} replications failed and are left out."
+        for each in studies
+        if each.failures
+    ]
+    return {"warnings": failures, "reps": reps, "truth": studies[0].truth, "results": results}
 
 
 def counterfactual_document(found: Counterfactual, source: str) -> Document:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ddgame.errors import InputError, suggest
+from ddgame.io.text import normal
 
 MAX_LENGTH = 4000
 MAX_DEPTH = 200
@@ -129,7 +130,7 @@ def _evaluate(node: ast.expr, values: Mapping[str, Any]) -> np.ndarray:
 
     match node:
         case ast.Constant(value=str() as text):
-            return np.asarray(text.strip().casefold())
+            return np.asarray(normal(text))
         case ast.Constant(value=number):
             result = np.asarray(number)
         case ast.Name(id=name):

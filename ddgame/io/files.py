@@ -12,7 +12,8 @@ def read_bytes(path: Path, limit: int) -> bytes:
     """The file's contents, refused at once if it is larger than ``limit``."""
     try:
         if not path.is_file():
-            raise InputError("there is no such file. Check the path.")
+            hint = "Write it with / in place of \\." if not str(path).isprintable() else "Check the path."
+            raise InputError(f"there is no such file. {hint}")
         if path.stat().st_size > limit:
             raise InputError(f"the file is larger than the limit of {limit >> 20:,} MiB. Remove what is not needed.")
         return path.read_bytes()
@@ -42,3 +43,8 @@ def write_files(contents: Mapping[Path, str | bytes]) -> None:
     finally:
         for temporary in staged.values():
             temporary.unlink(missing_ok=True)
+
+
+def beside(scenario: Path, name: str) -> Path:
+    """A path that a scenario names: relative to it, and with Windows separators understood on every system."""
+    return scenario.parent / Path(name.replace("\\", "/")).expanduser()

@@ -10,11 +10,21 @@ import numpy as np
 import pandas as pd
 
 from ddgame.errors import Faults, InputError, located, suggest
-from ddgame.io.coding import code_actions, code_markets, code_numbers, code_players, code_state
-from ddgame.io.expressions import Expression
+from ddgame.io.coding import (
+    code_actions,
+    code_bins,
+    code_markets,
+    code_numbers,
+    code_players,
+    code_state,
+    quantile_edges,
+    select_rows,
+)
+from ddgame.io.panel_rows import PanelRows
 from ddgame.io.periods import code_periods
 from ddgame.io.schema import DataTable
-from ddgame.io.tables import Column, Table, name_rows, read_table
+from ddgame.io.table_files import read_table
+from ddgame.io.tables import Column, Table
 from ddgame.model.game import Game
 from ddgame.model.panel import UNKNOWN, Panel
 from ddgame.model.states import State
@@ -37,17 +47,22 @@ def read_panel(source: pd.DataFrame | str | Path, game: Game, **layout: Any) -> 
     """
     columns = DataTable.from_table(layout)
     if isinstance(source, pd.DataFrame):
-        return _Assembler(Table(source), game, columns).panel()
+        return _Assembler(
+            Table(source.reset_index() if any(source.index.names) else source, columns.decimal), game, columns
+        ).panel()
     return load_panel(Path(source), game, columns)
 
 
 def load_panel(path: Path, game: Game, layout: DataTable, or_default: bool = False) -> Panel:
     """With ``or_default``, a file that `simulate` wrote is read as such, whatever columns ``layout`` names."""
     with located(path):
-        table = read_table(path)
+        states = [state.name for state in game.states]
+        standard = DataTable().column_names(states)
+        table = read_table(
+            path, layout, [*layout.column_names(states), *game.actions, *game.player_names, *standard * or_default]
+        )
         named = [layout.market, layout.period, *np.atleast_1d(layout.action)]
-        standard = ["market", "period", "player", "action", *(state.name for state in game.states)]
-        if or_default and not all(name in table for name in named) and list(table.frame.columns) == standard:
+        if or_default and not all(name in table for name in named) and table.headers == standard:
             layout = DataTable()
         return _Assembler(table, game, layout).panel()
 
@@ -58,31 +73,28 @@ class _Assembler:
     def __init__(self, table: Table, game: Game, layout: DataTable) -> None:
         self.table, self.game, self.layout, self.faults = table, game, layout, Faults()
         self.wide = isinstance(layout.action, list) or (game.n_players == 1 and layout.player is None)
-        self.rows = table.frame.index
         if not len(table):
             raise InputError("the panel has no rows. Check the file.")
-        self.selected = self._where()
+        self.selected = select_rows(table, layout.where)
+        #: The rows whose cells must be valid. A note or a total under the table has no market or period, so is not one.
+        self.needed = self.selected
+        self.notes: list[str] = []
 
     def panel(self) -> Panel:
         game, layout, faults = self.game, self.layout, self.faults
-        for name in layout.states.keys() - {state.name for state in game.states}:
-            faults.add(f"data.states.{name}: not a state. {suggest(name, (state.name for state in game.states))}")
-        with faults.at():
-            ids, market = code_markets(self.table.column(layout.market, "data.market"))
-        with faults.at():
-            period, dated = code_periods(self.table.column(layout.period, "data.period"), game, layout, self.selected)
-        player = np.zeros(len(self.table), dtype=np.intp)
-        if not self.wide:
-            with faults.at():
-                column = self.table.column(layout.player or "player", "data.player")
-                player = code_players(column, game.player_names, self.selected)
+        names = [state.name for state in game.states]
+        for key in ("states", "bins", "absent_states"):
+            for name in getattr(layout, key).keys() - names:
+                faults.add(f"data.{key}.{name}: not a state. {suggest(name, names)}")
+        ids, keys, placed = self._keys()
+        self.needed = self.selected & placed
         action = self._code(layout.action, "data.action", partial(code_actions, actions=game.actions), per_player=True)
-        states = [self._state(state) for state in game.states]
-        weight = self._weight()
-        faults.raise_any()
+        states, weight = [self._state(state) for state in game.states], self._weight()
+        if ids is None:
+            faults.raise_any()
+        assert ids is not None
 
-        placed = (market >= 0) & dated & (player >= 0)
-        grid = _Grid(self, np.flatnonzero(placed), market, period, player)
+        grid = PanelRows(self.table, faults, keys, placed, self.selected, (game.n_players, self.wide))
         exogenous = [grid.shared(codes[:, 0], state.name) for state, codes in zip(game.exogenous, states, strict=False)]
         own = [grid.by_player(codes) for codes in states[len(exogenous) :]]
         panel = Panel(
@@ -96,28 +108,63 @@ class _Assembler:
             selected=grid.by_player(self.selected[:, None].astype(np.intp)) == 1,
             weight=None if weight is None else grid.shared(weight, str(layout.weight)),
         )
+        absent = self._absences(panel, grid)
         underivable = self._fill_lags(panel, grid)
         faults.raise_any()
-        return replace(panel, dropped=self._dropped(panel, placed, underivable))
+        return replace(panel, dropped=self._dropped(panel, placed, absent, underivable), notes=tuple(self.notes))
 
-    def _where(self) -> Mask:
-        """A row is left out if the filter is false, or if a cell that the filter needs is missing."""
-        selected = np.ones(len(self.table), dtype=bool)
-        if self.layout.where is None:
-            return selected
-        with located("data.where"):
-            test, values = Expression(self.layout.where, text_allowed=True), {}
-            for name in test.names:
-                column = self.table.column(name, "data.where")
-                as_text = name in test.text_names
-                values[name] = np.array(column.texts)[column.codes] if as_text else code_numbers(column, selected)
-            try:
-                outcome = np.nan_to_num(test(**values)) != 0
-            except (TypeError, ValueError):
-                raise InputError("a column is used both as text and as a number. Use it one way.") from None
-            if not (selected := selected & outcome).any():
-                raise InputError("it leaves no row. Correct the filter.")
-        return selected
+    def _keys(self) -> tuple[np.ndarray | None, Indices, Mask]:
+        """The markets' labels (``None`` after a fault), each row's three keys, and which rows have them all."""
+        table, layout, faults = self.table, self.layout, self.faults
+        ids, keys, placed, known = (
+            None,
+            np.zeros((3, len(table)), dtype=np.intp),
+            self.selected | True,
+            len(faults.messages),
+        )
+        with faults.at():
+            markets = table.column(layout.market, "data.market")
+            placed = np.array([bool(text) for text in markets.texts])[markets.codes]
+        with faults.at():
+            keys[1], dated = code_periods(
+                table.column(layout.period, "data.period"), self.game, layout, self.selected & placed
+            )
+            placed = placed & dated
+        if not self.wide:
+            with faults.at():
+                column = table.column(layout.player or "player", "data.player")
+                keys[2] = code_players(column, self.game.player_names, self.selected & placed)
+        if len(faults.messages) == known:
+            slots = np.where(placed & (keys[2] >= 0), (keys[1] - keys[1].min()) * self.game.n_players + keys[2], -1)
+            ids, keys[0], self.notes = code_markets(markets, slots)
+        return ids, keys, placed & (keys[0] >= 0) & (keys[2] >= 0)
+
+    def _absences(self, panel: Panel, grid: PanelRows) -> Mask:
+        """Where a player has no row, or no action anywhere in its market. Fills them in if they mean inactivity."""
+        game, layout = self.game, self.layout
+        acts = np.add.reduceat(panel.action >= 0, np.searchsorted(panel.market, np.arange(panel.n_markets)))
+        absent = ((grid.source < 0) | (acts == 0)[panel.market]) & (panel.action >= 0).any(axis=1, keepdims=True)
+        if layout.absent is None and (whole := (acts == 0).any(axis=1) & acts.any(axis=1)).any():
+            self.notes.append(
+                f"{whole.sum():,} markets never show some player, so their states are incomplete. If such a firm could "
+                'have entered but did not, set data.absent = "inactive". Set "drop" to accept leaving them out.'
+            )
+        if layout.absent != "inactive" or not absent.any():
+            return absent
+        panel.action[absent] = 0
+        panel.selected[:] |= absent & panel.selected.any(axis=1, keepdims=True)
+        opening = np.ones(len(absent), dtype=bool)
+        opening[panel.follows] = False
+        for index, state in enumerate(game.own):
+            blank = absent & (panel.own[:, :, index] < 0)
+            if state.is_last_action:
+                # Only a firm that is never there is known to have been out before the market's first row.
+                panel.own[:, :, index][blank & opening[:, None] & (acts == 0)[panel.market]] = 0
+            elif len(point := np.flatnonzero(np.isclose(state.values, layout.absent_states.get(state.name, np.nan)))):
+                panel.own[:, :, index][blank] = point[0]
+            else:
+                self.faults.add(f"data.absent_states.{state.name}: give the grid value that an absent firm has.")
+        return np.zeros_like(absent)
 
     def _code(self, names: str | list[str], key: str, coder: Callable[..., Indices], per_player: bool) -> Indices:
         """``(rows, columns)``: a column for each player in wide form, else one."""
@@ -129,18 +176,35 @@ class _Assembler:
             return codes
         for place, name in enumerate(names):
             with self.faults.at():
-                codes[:, place] = coder(self.table.column(name, key), needed=self.selected)
+                codes[:, place] = coder(self.table.column(name, key), needed=self.needed)
         return codes
 
     def _state(self, state: State) -> Indices:
         names, per_player = self.layout.states.get(state.name, state.name), state in self.game.own
         coder: Callable[..., Indices] = partial(code_state, state=state)
-        if state.is_last_action:
+        if state.name in self.layout.bins:
+            coder = self._binner(state)
+        elif state.is_last_action:
             if state.name not in self.layout.states and state.name not in self.table:
                 return np.full((len(self.table), self.game.n_players if self.wide else 1), UNKNOWN)
             if np.array_equal(state.values, np.arange(self.game.n_actions)):
                 coder = partial(code_actions, actions=self.game.actions)
         return self._code(names, f"data.states.{state.name}", coder, per_player)
+
+    def _binner(self, state: State) -> Callable[..., Indices]:
+        key, given, edges = f"data.bins.{state.name}", self.layout.bins[state.name], np.empty(0)
+        with self.faults.at(key):
+            if given == "quantiles":
+                columns = (self.table.column(name, key) for name in self.layout.columns_of(state.name))
+                values = np.concatenate([code_numbers(column, self.needed)[self.needed] for column in columns])
+                edges = quantile_edges(values[np.isfinite(values)], len(state.values))
+            elif len(given) != len(state.values) - 1 or (np.diff(given) <= 0).any():
+                raise InputError(
+                    f"give {len(state.values) - 1} increasing cuts, one between each two of the state's values."
+                )
+            else:
+                edges = np.array(given)
+        return partial(code_bins, edges=edges)
 
     def _weight(self) -> Array | None:
         if self.layout.weight is None:
@@ -148,11 +212,11 @@ class _Assembler:
         with self.faults.at():
             column: Column = self.table.column(self.layout.weight, "data.weight")
             valid = np.isfinite(column.numbers) & (column.numbers >= 0)
-            column.refuse(~valid, self.selected, "is not a weight. Give a number that is not negative.")
+            column.refuse(~valid, self.needed, "is not a weight. Give a number that is not negative.")
             return np.where(valid, column.numbers, 0.0)[column.codes]
         return None
 
-    def _fill_lags(self, panel: Panel, grid: "_Grid") -> Mask:
+    def _fill_lags(self, panel: Panel, grid: PanelRows) -> Mask:
         """Take a ``last_action`` state from the row before where it is not given, and check it where it is."""
         rows, unknown = panel.follows, np.zeros(len(panel.market), dtype=bool)
         for index, state in enumerate(self.game.own):
@@ -162,68 +226,35 @@ class _Assembler:
                 if clash.any():
                     row, player = np.nonzero(clash)
                     now, then = (grid.source[rows[row] - back, player] for back in (0, 1))
+                    earlier = self.table.name_rows(then[:1]) if then[0] >= 0 else "absent"
                     self.faults.add(
-                        f"{name_rows(self.rows, now)}: '{state.name}' of player {self.game.player_names[player[0]]} "
-                        f"contradicts its action in the period before (row {self.rows[then[0]]}). Correct one, or "
-                        "leave the column out to have it derived."
+                        f"{self.table.name_rows(now)}: '{state.name}' of player {self.game.player_names[player[0]]} "
+                        f"contradicts its action in the period before ({earlier}). Correct one, or leave the column "
+                        "out to have it derived."
                     )
                 panel.own[rows, :, index] = np.where(lag >= 0, lag, before)
                 unknown |= (panel.own[:, :, index] < 0).any(axis=1)
         return unknown
 
-    def _dropped(self, panel: Panel, placed: Mask, underivable: Mask) -> dict[str, int]:
+    def _dropped(self, panel: Panel, placed: Mask, absent: Mask, underivable: Mask) -> dict[str, int]:
         per_row = self.game.n_players if self.wide else 1
         acted = panel.selected & (panel.action >= 0)
+        lacking = absent.any(axis=1) & ~panel.state_known
         counts = {
             "left out by data.where": per_row * (~self.selected).sum(),
             "no market, period or player": per_row * (self.selected & ~placed).sum(),
             "no action": (panel.selected & ~acted).sum(),
-            "no previous period to take the last action from": acted[underivable].sum(),
-            "a state is missing": acted[~panel.state_known & ~underivable].sum(),
+            "a rival is absent": acted[lacking].sum(),
+            "no previous period to take the last action from": acted[underivable & ~lacking].sum(),
+            "a state is missing": acted[~panel.state_known & ~underivable & ~lacking].sum(),
         }
+        steps = len(panel.market) - panel.n_markets
+        if len(panel.follows) < steps / 2:
+            self.notes.append(
+                f"{steps - len(panel.follows):,} of {steps:,} steps from one row to the next skip a period. If periods "
+                "are more than 1 apart, set data.period_step or data.frequency."
+            )
         if not panel.usable.any():
             reasons = "; ".join(f"{reason}: {count:,}" for reason, count in counts.items() if count)
-            hint = " If periods are more than 1 apart, set data.period_step." * (not len(panel.follows))
-            raise InputError(f"no choice can be used ({reasons}).{hint}")
+            raise InputError(" ".join([f"no choice can be used ({reasons}).", *self.notes]))
         return {reason: int(count) for reason, count in counts.items() if count}
-
-
-class _Grid:
-    """The panel's rows, one per market and period, and the table row that each player's cell comes from."""
-
-    def __init__(self, owner: _Assembler, rows: Indices, market: Indices, period: Indices, player: Indices) -> None:
-        self._owner = owner
-        rows = rows[np.isin(market[rows], market[rows][owner.selected[rows]])]
-        if not len(rows):
-            raise InputError("no selected row has a market, a period and a player. Check those columns.")
-        # A selected row sorts first, so a copy that the filter leaves out gives way to it.
-        rows = rows[np.lexsort((~owner.selected[rows], player[rows], period[rows], market[rows]))]
-        fresh = np.append(True, (np.diff(market[rows]) != 0) | (np.diff(period[rows]) != 0))
-        repeated = np.append(False, ~fresh[1:] & (np.diff(player[rows]) == 0))
-        if len(twins := np.flatnonzero(repeated & owner.selected[rows])):
-            owner.faults.add(
-                f"{name_rows(owner.rows, rows[twins])}: a duplicate of row {owner.rows[rows[twins[0] - 1]]}, with the "
-                f"same market{' and period' if owner.wide else ', period and player'}. Remove one of them."
-            )
-        self.markets, self.market = np.unique(market[rows[fresh]], return_inverse=True)
-        self.period = period[rows[fresh]]
-        self.source = np.full((len(self.market), owner.game.n_players), UNKNOWN)
-        if owner.wide:
-            self.source[:] = rows[fresh, None]
-        else:
-            self.source[(np.cumsum(fresh) - 1)[~repeated], player[rows[~repeated]]] = rows[~repeated]
-
-    def by_player(self, codes: Indices) -> Indices:
-        """``(n, N)`` from a column for each player, or from one column in long form."""
-        return np.where(self.source >= 0, codes[self.source, np.arange(codes.shape[1])], UNKNOWN)
-
-    def shared(self, values: np.ndarray, name: str) -> np.ndarray:
-        """``(n,)`` from a column on which the players of one market and period must agree."""
-        spread = self.by_player(values[:, None])
-        common = spread.max(axis=1)
-        if len(clash := np.flatnonzero(((spread >= 0) & (spread != common[:, None])).any(axis=1))):
-            self._owner.faults.add(
-                f"{name_rows(self._owner.rows, self.source[clash].max(axis=1))}: '{name}' differs between the players "
-                "of one market and period. Correct it, or make it an own state."
-            )
-        return common

@@ -19,9 +19,19 @@ class ScenarioTables(Settings):
     payoff: dict[str, Table] = Field(description="one [payoff.ACTION] table for each action that pays")
     parameters: Table | None = Field(default=None, description="a [parameters] table")
     simulate: Table | None = Field(default=None, description="a [simulate] table")
-    data: Table | None = Field(default=None, description="a [data] table")
+    data: Table = Field(default={}, description="a [data] table")
     estimation: Table = Field(default={}, description="an [estimation] table")
     counterfactual: Table = Field(default={}, description="a [counterfactual] table")
+
+    def binned_states(self) -> list[tuple[str, str]]:
+        """The table and name of each state whose grid comes from the panel."""
+        states = [(kind, name, state) for kind in ("exogenous", "own") for name, state in getattr(self, kind).items()]
+        grids = [(kind, name, state.get("values")) for kind, name, state in states if isinstance(state, dict)]
+        return [
+            (kind, name)
+            for kind, name, grid in grids
+            if isinstance(grid, dict) and grid.keys() & {"quantiles", "edges"}
+        ]
 
 
 class ModelTable(Settings):
@@ -49,6 +59,11 @@ class EvenGrid(Settings):
 class Ar1Grid(Settings):
     points: int = Field(ge=1, le=MAX_POINTS, description=f"a whole number from 1 to {MAX_POINTS:,}")
     span: float | Literal["quantile"] = Field(description="a number of standard deviations, or 'quantile'")
+
+
+class BinnedGrid(Settings):
+    quantiles: int | None = Field(default=None, ge=2, le=MAX_POINTS, description="a number of bins, from 2")
+    edges: list[float] | None = Field(default=None, min_length=1, description="a list of the cuts between the bins")
 
 
 class EstimableTable(Settings):
@@ -123,5 +138,30 @@ class DataTable(Settings):
     states: dict[str, str | list[str]] = Field(default={}, description="a table from states to columns")
     where: str | None = Field(default=None, description="an expression in quotes")
     weight: str | None = Field(default=None, description="a column's name")
-    first_period: int | None = Field(default=None, description="a whole number")
-    period_step: int = Field(default=1, ge=1, description="a positive whole number")
+    first_period: int | str | None = Field(default=None, description="a period, written as in the panel")
+    period_step: int = Field(default=1, ge=1, le=10**9, description="a positive whole number")
+    frequency: Literal["year", "half", "quarter", "month", "week", "day"] | None = Field(
+        default=None, description="'year', 'half', 'quarter', 'month', 'week' or 'day'"
+    )
+    date_order: Literal["dmy", "mdy"] | None = Field(default=None, description="'dmy' or 'mdy'")
+    bins: dict[str, list[float] | Literal["quantiles"]] = Field(
+        default={}, description="a table with, for each binned state, its cuts or 'quantiles'"
+    )
+    absent: Literal["drop", "inactive"] | None = Field(default=None, description="'drop' or 'inactive'")
+    absent_states: dict[str, float] = Field(default={}, description="a table with a value for each own state")
+    encoding: str | None = Field(default=None, description="an encoding's name, such as 'cp1250'")
+    delimiter: str | None = Field(default=None, min_length=1, max_length=1, description="one character")
+    decimal: Literal[".", ","] | None = Field(default=None, description="'.' or ','")
+    sheet: str | None = Field(default=None, description="a sheet's name")
+
+    def columns_of(self, state: str) -> list[str]:
+        return _listed(self.states.get(state, state))
+
+    def column_names(self, states: list[str]) -> list[str]:
+        """The columns that a panel of these states may have."""
+        own = [name for state in states for name in self.columns_of(state)]
+        return [self.market, self.period, self.player or "player", *_listed(self.action), *own]
+
+
+def _listed(names: str | list[str]) -> list[str]:
+    return [names] if isinstance(names, str) else names

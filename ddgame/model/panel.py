@@ -37,6 +37,8 @@ class Panel:
         How many times each row counts, if not once.
     dropped
         The number of choices left out, by reason.
+    notes
+        What reading it had to assume. They become warnings of the estimates.
     """
 
     game: Game
@@ -49,6 +51,7 @@ class Panel:
     selected: Mask
     weight: Array | None = None
     dropped: dict[str, int] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         return f"<Panel of {self.n_obs:,} choices in {self.n_markets:,} markets>"

@@ -224,3 +224,25 @@ def counterfactual_sheets(found: Counterfactual, source: str) -> list[Sheet]:
             "Steady state" if last == "steady state" else f"Period {last}", ["per market", *header], rows, notes=notes
         ),
     ]
+
+
+def check_sheet(summary: dict) -> Sheet:
+    notes = [f"Parameters: {', '.join(summary['parameters'])}. Methods: {', '.join(summary['methods'])}."]
+    if "sample" not in summary:
+        return Sheet(
+            "The scenario is valid, and names no panel",
+            ["", "count"],
+            [["states", f"{summary['n_states']:,}"]],
+            notes=notes,
+        )
+    players, lengths = summary["players"], summary["periods_per_market"]
+    moves = [key for key in ("entries", "exits") if key in players[0]]
+    counts = [[*player["actions"].values(), *(player[key] for key in moves)] for player in players]
+    rows = [[player["name"], *(f"{n:,}" for n in row)] for player, row in zip(players, counts, strict=True)]
+    total = [["all", *(f"{n:,}" for n in np.sum(counts, axis=0))]] * (len(players) > 1)
+    seen = ", ".join(f"{name} {each['seen']} of {each['of']}" for name, each in summary["values_seen"].items())
+    notes += sample_notes(summary["sample"])
+    notes += [f"Periods per market: {lengths['least']} to {lengths['most']}, with {summary['gaps']:,} gaps."]
+    notes += [f"Values seen: {seen or 'there are no states'}."]
+    title = f"The scenario and its {'simulated ' * summary['simulated']}panel are valid"
+    return Sheet(title, ["player", *players[0]["actions"], *moves], rows, total, notes)

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from html import escape
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -74,6 +75,10 @@ class Counterfactual:
         import pandas as pd
 
         return pd.DataFrame(self.records())
+
+    def _repr_html_(self) -> str:
+        table = self.table().tail(len(self.measures)).to_html(border=0, index=False)
+        return table + "".join(f"<p>{escape(message)}</p>" for message in self.warnings)
 
 
 def counterfactual(

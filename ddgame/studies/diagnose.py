@@ -93,7 +93,9 @@ def diagnose(
 
 
 @single_threaded()
-def diagnose_policy(game: Game, policy: Array | None, options: Options, horizons: int, jobs: int) -> Diagnosis:
+def diagnose_policy(
+    game: Game, policy: Array | None, options: Options, horizons: int, jobs: int, search: bool = True
+) -> Diagnosis:
     if not 1 <= horizons <= MAX_HORIZON:
         raise InputError(f"horizons: give a whole number from 1 to {MAX_HORIZON}.")
     if game.dependence.block_rivals[0]:
@@ -106,7 +108,7 @@ def diagnose_policy(game: Game, policy: Array | None, options: Options, horizons
         default_rule(stages, horizon, options.weight_rule) if options.weights == "auto" else options.weight_rule
         for horizon in range(1, min(horizons, longest) + 1)
     ]
-    searchable = not game.dependence.block_axes[0] or game.n_states <= _SEARCH_STATES
+    searchable = search and (not game.dependence.block_axes[0] or game.n_states <= _SEARCH_STATES)
     search_to = min(_SEARCH_HORIZON, longest) if searchable and game.space.block_size <= _SEARCH_STATES else 0
     with task("Diagnosing", game.n_roles) as advance:
 

@@ -82,6 +82,9 @@ class MonteCarlo:
         frame.insert(0, "method", self.method)
         return frame.assign(failures=self.failures, seconds=self.seconds.mean())
 
+    def _repr_html_(self) -> str:
+        return self.table().to_html(border=0, index=False)
+
 
 def montecarlo(
     game: Game,
