@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 from dataclasses import replace
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from statistics import median
@@ -66,18 +67,13 @@ def econirl(data: Path, _: Path) -> Rows:
         cases.append(("bus data", replace(variant("bus"), data_file=bus), "npl", -1))
     rows: Rows = []
     for label, plan, method, iterations in cases:
-        theirs, frame = baselines.econirl_fit(plan.game, plan.panel, iterations), plan.panel.to_frame()
+        theirs = baselines.econirl_fit(plan.game, plan.panel, iterations)
         first = dict(theirs())
         began, _ = perf_counter(), theirs()
         seconds = perf_counter() - began
-        for kind, options in {"estimates only": BARE, "with checks and standard errors": dg.Options()}.items():
-
-            def fit(
-                game: dg.Game = plan.game, rows: object = frame, name: str = method, given: dg.Options = options
-            ) -> dg.Result:
-                return dg.estimate(game, dg.read_panel(rows, game), name, given, jobs=1)[name]
-
-            ours = timed(fit)
+        kinds = {"estimates only": BARE, "with checks": dg.Options(se="none"), "with checks and errors": dg.Options()}
+        for kind, options in kinds.items():
+            ours = timed(partial(_fit_afresh, plan, method, options))
             rows.append(
                 [
                     f"{method}, {label}, {kind}",
@@ -85,9 +81,14 @@ def econirl(data: Path, _: Path) -> Rows:
                     f"econirl: {seconds:.1f} s, {seconds / ours:,.0f} times",
                 ]
             )
-        apart = max(abs(first[name] - value) for name, value in fit().estimates.items())
+        apart = max(abs(first[name] - value) for name, value in _fit_afresh(plan, method, BARE).estimates.items())
         rows.append([f"{method}, {label}, largest difference in estimates", f"{apart:.1g}", ""])
     return rows
+
+
+def _fit_afresh(plan: Plan, method: str, options: dg.Options) -> dg.Result:
+    """From the panel's rows, with nothing about them remembered from an earlier fit."""
+    return dg.estimate(plan.game, replace(plan.panel), method, options, jobs=1)[method]
 
 
 def states(_: Path, out: Path) -> Rows:

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from ddgame.estimation.problem import Fit, Problem
+from ddgame.estimation.sample import Sample
 from ddgame.model.game import Game
 from ddgame.model.panel import Panel
-from ddgame.numerics.arrays import Array, Mask
+from ddgame.numerics.arrays import Array, Mask, distinct
 
 
 def incumbents(game: Game, own: np.ndarray) -> Mask | None:
@@ -51,7 +52,9 @@ def model_fit(problem: Problem, fit: Fit) -> dict[str, Any]:
 
     # Markets in the same cell have the same law of the number of active firms, so it is found once for each.
     whole = np.flatnonzero(used.all(axis=1))
-    _, first, group = np.unique(cell[whole, 0], return_index=True, return_inverse=True)
+    found, group = distinct(cell[whole, 0])
+    first = np.empty(len(found), dtype=np.intp)
+    first[group] = np.arange(len(whole))
     laws = count_law(np.moveaxis(1 - p[0][:, role, cell[whole[first]]], -1, 0))
     mass = np.array([np.bincount(group, each[whole] * weight[whole], len(first)) for each in belongs])
     seen = np.bincount((panel.action[whole] > 0).sum(axis=1), weight[whole], game.n_players + 1)
@@ -59,13 +62,13 @@ def model_fit(problem: Problem, fit: Fit) -> dict[str, Any]:
         "totals": totals,
         "markets_by_active_firms": _pair(seen.tolist(), np.einsum("nkg,kg->n", laws, mass).tolist()),
         "by_period": _by_period(panel, used, events),
-        "by_state": _by_state(game, panel, observed, expected),
+        "by_state": _by_state(game, sample, fit.data.counts.reshape(p.shape), p),
     }
 
 
 def _by_period(panel: Panel, used: Mask, events: dict[str, tuple[Array, Array]]) -> dict[str, Any]:
     rows = np.flatnonzero(used.any(axis=1))
-    periods, index = np.unique(panel.period[rows], return_inverse=True)
+    periods, index = distinct(panel.period[rows])
     series = {
         name: _pair(*(np.bincount(index, each[rows].sum(axis=1)).tolist() for each in both))
         for name, both in events.items()
@@ -73,23 +76,26 @@ def _by_period(panel: Panel, used: Mask, events: dict[str, tuple[Array, Array]])
     return {"period": (periods + 1).tolist()} | series
 
 
-def _by_state(game: Game, panel: Panel, observed: Array, expected: Array) -> dict[str, Any]:
+def _by_state(game: Game, sample: Sample, counts: Array, p: Array) -> dict[str, Any]:
     """Along each variable: the rates of entry and exit; or, with no lagged action, of each action."""
-    before, chosen = incumbents(game, panel.own), observed.sum(axis=0)
-    variables = [(state.name, state.values, panel.exogenous[:, [k]]) for k, state in enumerate(game.exogenous)]
-    variables += [(s.name, s.values, panel.own[:, :, k]) for k, s in enumerate(game.own) if not s.is_last_action]
-    if before is None:
+    observed, expected = counts.sum(axis=1).mT, (counts.sum(axis=0) * p).sum(axis=1).mT
+    exogenous, own = game.space.points(sample.all_cells.numbers[: p.shape[-1]])
+    everyone, chosen, own = incumbents(game, own), observed.sum(axis=0), own[:, : game.n_roles]
+    before = incumbents(game, own)
+    variables = [(state.name, state.values, exogenous[:, [k]]) for k, state in enumerate(game.exogenous)]
+    variables += [(s.name, s.values, own[:, :, k]) for k, s in enumerate(game.own) if not s.is_last_action]
+    if before is None or everyone is None:
         rates = {name: (chosen, observed[d], expected[d]) for d, name in enumerate(game.actions) if d}
     else:
         entry = (chosen * ~before, (chosen - observed[0]) * ~before, (chosen - expected[0]) * ~before)
         rates = {"entry": entry, "exit": (chosen * before, observed[0] * before, expected[0] * before)}
         if game.n_players > 1:
             variables.append(
-                ("incumbent rivals", np.arange(game.n_players), before.sum(axis=1, keepdims=True) - before)
+                ("incumbent rivals", np.arange(game.n_players), everyone.sum(axis=1, keepdims=True) - before)
             )
     found: dict[str, Any] = {}
     for name, values, points in variables:
-        index, found[name] = np.broadcast_to(points, chosen.shape).ravel().clip(0), {"values": values.tolist()}
+        index, found[name] = np.broadcast_to(points, chosen.shape).ravel(), {"values": values.tolist()}
         for kind, arrays in rates.items():
             at_risk, *events = (np.bincount(index, each.ravel(), len(values)) for each in arrays)
             shares = ([float(n / of) if of else None for n, of in zip(each, at_risk, strict=True)] for each in events)

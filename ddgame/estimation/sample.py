@@ -11,7 +11,7 @@ from ddgame.errors import InputError
 from ddgame.model.game import Game
 from ddgame.model.panel import Panel
 from ddgame.model.space import Cells
-from ddgame.numerics.arrays import Array, Indices
+from ddgame.numerics.arrays import Array, Indices, distinct
 
 
 class Tally:
@@ -47,10 +47,11 @@ class Sample:
         seen = np.flatnonzero(panel.usable.any(axis=1))
         if not len(seen):
             raise InputError("the panel has no choice whose action and state are all known. Check its columns.")
-        keys = space.numbers_seen(panel.exogenous[seen], panel.own[seen])
+        rows = seen if len(seen) < len(panel.market) else slice(None)
+        keys = space.numbers_seen(panel.exogenous[rows], panel.own[rows])
         if not game.stationary:
             keys += panel.period[seen, None] * space.n_states
-        unique, cell = _distinct(keys.ravel())
+        unique, cell = distinct(keys.ravel())
         self.cell_periods, numbers = np.divmod(unique, space.n_states)
         self._bounds = np.searchsorted(self.cell_periods, np.arange(self.cell_periods[-1] + 2))
         self.cells = [Cells(space, part) for part in np.split(numbers, self._bounds[1:-1])]
@@ -59,11 +60,9 @@ class Sample:
         #: The cell of each row's each player; past the last cell if the row has no usable choice.
         self.row_cells = np.full(panel.action.shape, len(unique))
         self.row_cells[seen] = cell.reshape(keys.shape)
-        row, player = np.nonzero(panel.usable[seen])
-        shape = (game.n_actions, game.n_roles, len(unique))
-        events = (panel.action[seen[row], player] * game.n_roles + space.roles[player]) * len(unique)
-        events += self.row_cells[seen[row], player]
-        self.choices = Tally(panel, seen[row], events, shape)
+        shape, usable = (game.n_actions, game.n_roles, len(unique)), panel.usable.ravel()
+        events = (panel.action * game.n_roles + space.roles) * len(unique) + self.row_cells
+        self.choices = Tally(panel, np.flatnonzero(usable) // game.n_players, events.ravel()[usable], shape)
         self.market_weights = np.ones(panel.n_markets)
         self.counts = self.choices.totals(self.market_weights)
 
@@ -102,11 +101,3 @@ class Sample:
             "unvisited_states": states - self.counts.shape[-1],
             "one_action_states": int(((self.counts > 0).sum(axis=0) == 1).any(axis=0).sum()),
         }
-
-
-def _distinct(keys: Indices) -> tuple[Indices, Indices]:
-    """`numpy.unique` with its inverse, in linear time when the keys are dense enough for a table."""
-    if keys.max() > 8 * len(keys):
-        return np.unique(keys, return_inverse=True)
-    present = np.bincount(keys) > 0
-    return np.flatnonzero(present), (np.cumsum(present) - 1)[keys]

@@ -64,14 +64,16 @@ def code_markets(column: Column, slots: Indices) -> tuple[np.ndarray, Indices, l
         if len(merged := np.flatnonzero((target != np.arange(len(names))) & present)):
             example = f"'{names[merged[0]]}' and '{names[target[merged[0]]]}'"
             notes.append(f"{len(merged):,} market labels, such as {example}, were taken as spellings of one market.")
-    kept = np.unique(target[present])
+    kept, spelt = np.unique(target[present]).tolist(), keys.tolist()
     # Digits sort as numbers, so that a market keeps its place whether it is called 7, 007 or M7.
-    order = np.array(
-        sorted(kept, key=lambda k: (re.sub(r"\d+", lambda run: run[0].zfill(30), keys[k]), names[k])), dtype=np.intp
-    )
+    order = np.array(sorted(kept, key=lambda k: (_padded(spelt[k]), k)), dtype=np.intp)
     index = np.full(len(names), UNKNOWN)
     index[order] = np.arange(len(order))
     return names[order], index[target][market], notes
+
+
+def _padded(text: str) -> str:
+    return text.zfill(30) if text.isdigit() else re.sub(r"\d+", lambda run: run[0].zfill(30), text)
 
 
 def code_players(column: Column, players: Sequence[str], needed: Mask) -> Indices:

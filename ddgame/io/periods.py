@@ -154,14 +154,19 @@ def _make_date(year: int, month: int, day: int) -> dt.date | None:
 
 
 def _calendar(dates: Sequence[dt.date | None], frequency: str | None, used: Mask) -> Array:
-    """Count in the given unit, or else in the longest one that gives every date a period of its own."""
+    """Count in the given unit, or else in the longest one that the dates are whole numbers of apart, near enough."""
     months = np.array([np.nan if date is None else 12 * date.year + date.month - 1 for date in dates])
     days = np.array([np.nan if date is None else date.toordinal() - 1 for date in dates])
-    units = {name: months // length for name, length in _MONTHS_IN.items()} | {"week": days // 7, "day": days}
+    if frequency is not None:
+        return months // _MONTHS_IN[frequency] if frequency in _MONTHS_IN else days // (7 if frequency == "week" else 1)
     seen = used & np.isfinite(days)
-    if frequency is None:
-        distinct = np.unique(days[seen])
-        weekly = len(distinct) > 1 and gcd(*np.diff(distinct).astype(int)) == 7
-        fitting = (name for name, ticks in units.items() if len(np.unique(ticks[seen])) == len(distinct))
-        frequency = next(name for name in fitting if name != "week" or weekly)
-    return units[frequency]
+    distinct = np.unique(days[seen])
+    if len(distinct) < 2:
+        return days
+    for length in _MONTHS_IN.values():
+        units = (days - distinct[0]) / (length * 365.25 / 12)
+        if np.abs(units - units.round())[seen].max() < 0.13 and len(np.unique(units[seen].round())) == len(distinct):
+            return units.round()
+    if len(np.unique(months[seen])) == len(distinct):
+        return months
+    return days // 7 if gcd(*np.diff(distinct).astype(int)) == 7 else days

@@ -67,7 +67,10 @@ class Panel:
 
     @cached_property
     def state_known(self) -> Mask:
-        return np.logical_and((self.exogenous >= 0).all(axis=1), (self.own >= 0).all(axis=(1, 2)))
+        known = np.ones(len(self.market), dtype=bool)
+        for points in (*self.exogenous.T, *self.own.reshape(len(known), -1).T):
+            known &= points >= 0
+        return known
 
     @cached_property
     def usable(self) -> Mask:

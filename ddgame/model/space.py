@@ -80,8 +80,14 @@ class StateSpace:
 
     def number(self, exogenous: Indices, own: Indices) -> Indices:
         """State numbers from grid points ``(n, k)`` and ``(n, N, m)``."""
-        points = np.concatenate([exogenous, own.reshape(len(own), -1)], axis=1)
-        return points @ _strides(self.exogenous_shape + self.own_shape * self.n_players)
+        numbers = np.zeros(len(own), dtype=np.intp)
+        sizes = self.exogenous_shape + self.own_shape * self.n_players
+        for size, points in zip(
+            sizes, [*exogenous.T, *own.reshape(len(own), len(sizes) - exogenous.shape[1]).T], strict=True
+        ):
+            numbers *= size
+            numbers += points
+        return numbers
 
     def points(self, numbers: Indices) -> tuple[Indices, Indices]:
         """The inverse of `number`."""

@@ -37,3 +37,11 @@ def stack(arrays: list[Array], axis: int = 0) -> Array:
 def weighted_sum(weights: Array, columns: Array) -> Array:
     """``Σ_a weights[a] · columns[a]`` for fields ``(A, z…, Ω)`` and columns ``(A, z…, K, Ω)``."""
     return np.einsum("a...w,a...kw->...kw", weights, columns)
+
+
+def distinct(keys: Indices) -> tuple[Indices, Indices]:
+    """`numpy.unique` with its inverse, in linear time when the keys are dense enough for a table."""
+    if not len(keys) or keys.min() < 0 or keys.max() > 8 * len(keys):
+        return np.unique(keys, return_inverse=True)
+    present = np.bincount(keys) > 0
+    return np.flatnonzero(present), (np.cumsum(present) - 1)[keys]

@@ -74,6 +74,9 @@ class ChoiceData:
     def gram(self, weights: Array) -> Array:
         """``Σ_n X_nᵀ W_n X_n`` for weights ``(A−1, A−1, n)``."""
         x = self.regressors
+        if len(weights) == 1:  # a matrix times its own transpose takes half the work
+            scaled = x.reshape(x.shape[-2:]) * np.sqrt(weights[0, 0])[:, None]
+            return scaled.T @ scaled
         if x.ndim == 2:
             return np.block([[(x.T * weight) @ x for weight in row] for row in weights])
         return x.reshape(-1, x.shape[-1]).T @ np.einsum("abn,bnk->ank", weights, x).reshape(-1, x.shape[-1])

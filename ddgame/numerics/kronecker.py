@@ -8,9 +8,20 @@ import numpy as np
 
 from ddgame.numerics.arrays import Array
 
+#: Arrays with more numbers than this do not fit in cache.
+_SLICED = 500_000
+
 
 def apply_factors(factors: Sequence[Array | None], values: Array) -> Array:
     """Multiply leading axis ``k`` of ``values`` by ``factors[k]``; ``None`` leaves that axis alone."""
+    if values.size > _SLICED and sum(factor is not None for factor in factors[1:]) > 1:
+        # The later factors work on one slice at a time, whose temporaries stay in cache.
+        values = apply_factors(factors[:1], values)
+        first = apply_factors(factors[1:], values[0])
+        result = np.empty((len(values), *first.shape))
+        for index, part in enumerate(values):
+            result[index] = apply_factors(factors[1:], part) if index else first
+        return result
     shape = list(values.shape)
     for axis, factor in enumerate(factors):
         if factor is None:

@@ -7,8 +7,13 @@ import numpy as np
 
 from ddgame.model.space import Cells
 from ddgame.numerics.arrays import Array, weighted_sum
+from ddgame.numerics.kronecker import apply_blocks, expect_chains, sum_blocks
+from ddgame.numerics.parallel import map_states
 from ddgame.player.view import Layout, View, combine, side_by_side
-from ddgame.player.weights import Weights
+from ddgame.player.weights import BlockWeights, Weights
+
+#: Below this many numbers, splitting a column into runs costs more than it saves.
+_LARGE = 200_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,11 +60,28 @@ def finite_dependence_design(
     for group, payoff in enumerate(now.payoffs):
         value = None if tail is None else tail[group]
         for view, period_weights in zip(views[:0:-1], weights[::-1], strict=True):
-            choices = view.choice_values(group, value)
-            value = choices[0] + period_weights.apply(choices[1:] - choices[0])
+            value = _step_back(view, period_weights, group, value)
         assert value is not None, "the horizon is at least 1"
-        groups.append(payoff[1:] - payoff[0] + now.transition.expect_difference(now.discount * value))
+        value *= now.discount
+        groups.append(now.transition.expect_difference(value))
+        groups[-1] += payoff[1:] - payoff[0]
     return Design(now.layout, groups)
+
+
+def _step_back(view: View, weights: Weights, group: int, following: Array | None) -> Array:
+    """``W_s`` from ``W_{s+1}``. Under a single block, a large column takes the whole step in runs of states."""
+    transition, flows = view.transition, view.flows[group]
+    if not (transition.separable and isinstance(weights, BlockWeights) and not weights.grid and flows.size > _LARGE):
+        choices = view.choice_values(group, following)
+        return choices[0] + weights.apply(choices[1:] - choices[0])
+    moves, mixing = view.discount * transition.blocks, weights.blocks
+
+    def run(flow: Array, mean: Array | None = None) -> list[Array]:
+        choices = flow.swapaxes(0, 1) if mean is None else flow.swapaxes(0, 1) + apply_blocks(moves, mean)
+        return [choices[0] + sum_blocks(mixing, choices[1:] - choices[0])]
+
+    means = [] if following is None else [(expect_chains(transition.chains, following), 2)]
+    return map_states(run, [(np.moveaxis(flows, 0, -3), 3), *means])[0]
 
 
 def tail_values(view: View, steps: int) -> list[Array | None]:

@@ -9,6 +9,7 @@ import numpy as np
 from ddgame.model.game import Game
 from ddgame.model.space import CountSpace
 from ddgame.numerics.arrays import Array
+from ddgame.numerics.parallel import map_states
 from ddgame.player.beliefs import expected_columns
 from ddgame.player.transition import PlayerTransition, player_transition
 from ddgame.player.valuation import Valuation
@@ -93,8 +94,14 @@ class View:
     @cached_property
     def flows(self) -> list[Array]:
         """The groups of ``u_d + ψ_d``. The correction ``ψ`` has no parameter, so it joins the offset."""
-        corrections = self.stage.game.shock_law.corrections(self.stage.gaps[self.player])
-        return [*self.payoffs[:-1], self.payoffs[-1] + corrections[..., None, :]]
+        law = self.stage.game.shock_law
+
+        def run(payoff: Array, gaps: Array) -> list[Array]:
+            return [payoff + law.corrections(gaps.swapaxes(0, 1)).swapaxes(0, 1)]
+
+        inputs = (self.payoffs[-1], self.stage.gaps[self.player][..., None, :])
+        (offset,) = map_states(run, [(np.moveaxis(each, 0, -3), 3) for each in inputs])
+        return [*self.payoffs[:-1], np.moveaxis(offset, -3, 0)]
 
     def choice_values(self, group: int, following: Array | None) -> Array:
         """``u_d + ψ_d + β F_d W`` for one group of columns, given its ``W`` in the next period, if it has one."""

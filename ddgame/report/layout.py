@@ -149,7 +149,7 @@ def _ccp_sheet(equilibrium: Equilibrium) -> Sheet:
         [*(f"{column[state]:.4g}" for column in states.values()), *(f"{value:.4f}" for value in values[state])]
         for state in range(game.n_states)
     ]
-    return Sheet("", [*states, *header, "steady state"], rows)
+    return Sheet("Choice probabilities", [*states, *header, "steady state"], rows)
 
 
 def diagnosis_sheet(diagnosis: Diagnosis) -> Sheet:

@@ -14,16 +14,17 @@ from ddgame.report.layout import Sheet
 
 
 def print_sheet(sheet: Sheet) -> None:
-    table = Table(title=Text(sheet.title) if sheet.title else None, title_justify="left", box=box.HORIZONTALS)
+    table = Table(box=box.HORIZONTALS)
     for place, name in enumerate(sheet.header):
         table.add_column(Text(name), justify="right" if place else "left", no_wrap=True)
     for rows in (sheet.rows, sheet.summary):
         for row in rows:
             table.add_row(*map(Text, row))
         table.add_section()
+    console = Console(highlight=False)
+    console.print(Text(sheet.title, style="bold"), soft_wrap=True)
     # A table that is too wide runs over the edge, because cutting it would cut digits.
     Console(width=100_000, highlight=False).print(table)
-    console = Console(highlight=False)
     for note in sheet.notes:
         console.print(Text(note), soft_wrap=True)
 

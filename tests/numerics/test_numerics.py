@@ -1,3 +1,5 @@
+from unittest import mock
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -21,6 +23,8 @@ def test_chains_apply_as_their_kronecker_product(sizes, width, seed):
     for chain in chains:
         full = np.kron(full, chain)
     flat = values.reshape(-1, width)
+    with mock.patch.object(kronecker, "_SLICED", 0):
+        np.testing.assert_allclose(kronecker.expect_chains(chains, values).reshape(-1, width), full @ flat, atol=1e-12)
     np.testing.assert_allclose(kronecker.expect_chains(chains, values).reshape(-1, width), full @ flat, atol=1e-12)
     np.testing.assert_allclose(kronecker.advance_chains(chains, values).reshape(-1, width), full.T @ flat, atol=1e-12)
 

@@ -7,7 +7,8 @@ import pytest
 
 import ddgame as dg
 from ddgame.model.space import Cells
-from ddgame.numerics import norms
+from ddgame.numerics import kronecker, norms, parallel
+from ddgame.player import design
 from ddgame.player.design import design_from_values, finite_dependence_design, hotz_miller_values, tail_values
 from ddgame.player.residual import solve_path
 from ddgame.player.state_weights import solve_state_path
@@ -168,3 +169,19 @@ def test_the_tail_correction_converges_to_the_exact_value_difference(size):
     found = [np.abs(c.implied(path.design([c.view] * 2, tail_values(c.view, q))) - c.gaps).max() for q in (0, 2, 6, 80)]
     assert found == sorted(found, reverse=True)
     assert found[-1] < 1e-9 and found[0] > 1e-3
+
+
+@pytest.mark.parametrize("size", [(1, 3), (3, 2)])
+def test_working_in_runs_of_states_changes_nothing(size, monkeypatch):
+    c = case(*size)
+
+    def fd2():
+        view = Stage(c.game, 0, c.equilibrium.policy[0]).view(c.player)
+        return c.implied(
+            finite_dependence_design([view] * 3, solve_path([view.transition] * 3, WeightRule("damped")).weights)
+        )
+
+    whole = fd2()
+    for module, name in ((design, "_LARGE"), (kronecker, "_SLICED"), (parallel, "_CHUNK")):
+        monkeypatch.setattr(module, name, 0)
+    np.testing.assert_allclose(fd2(), whole, atol=1e-10)

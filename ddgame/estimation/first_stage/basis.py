@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -229,10 +229,12 @@ class Basis:
         actions = np.arange(len(coefficients))[:, None] + np.zeros(len(powers), dtype=np.intp)
         np.add.at(tensor, (actions, *place), coefficients[:, : len(powers), None] * own)
         gaps = apply_factors([None, *tables], tensor)
-        for weights, fields in zip(coefficients[:, len(powers) :].T, self.formulas.fields, strict=True):
-            part = np.multiply.outer(weights, fields[period, player])
-            gaps = np.add(gaps, part, out=gaps if np.broadcast_shapes(gaps.shape, part.shape) == gaps.shape else None)
-        return gaps
+        formulas = zip(coefficients[:, len(powers) :].T, self.formulas.fields, strict=True)
+        # Each formula uses few axes, so their sum stays small until the last of them joins it.
+        extra = reduce(
+            np.add, (np.multiply.outer(weights, fields[period, player]) for weights, fields in formulas), 0.0
+        )
+        return np.add(gaps, extra, out=gaps if np.broadcast_shapes(gaps.shape, np.shape(extra)) == gaps.shape else None)
 
 
 def monomials(ingredients: Ingredients, degree: int) -> Iterator[tuple[int, ...]]:
@@ -243,6 +245,13 @@ def monomials(ingredients: Ingredients, degree: int) -> Iterator[tuple[int, ...]
             powers = tuple(map(picks.count, range(len(caps))))
             if all(power <= cap for power, cap in zip(powers, caps, strict=True)):
                 yield powers
+
+
+def count_monomials(ingredients: Ingredients, degree: int) -> int:
+    by_total = np.ones(1)
+    for factor in ingredients.factors:
+        by_total = np.convolve(by_total, np.ones(len(factor.table)))[: degree + 1]
+    return int(by_total.sum())
 
 
 def has_period_slopes(ingredients: Ingredients) -> bool:

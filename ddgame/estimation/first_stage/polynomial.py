@@ -3,12 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import islice
 
 import numpy as np
 
 from ddgame.errors import InputError
-from ddgame.estimation.first_stage.basis import MAX_DEGREE, Basis, Ingredients, has_period_slopes, monomials
+from ddgame.estimation.first_stage.basis import MAX_DEGREE, Basis, Ingredients, count_monomials, has_period_slopes
 from ddgame.estimation.first_stage.choices import STEP, Choices, Evaluate
 from ddgame.estimation.options import FirstStage
 from ddgame.estimation.sample import Sample
@@ -19,6 +18,8 @@ from ddgame.numerics.choice_fit import ChoiceData, ChoiceFit, fit_choice
 #: The search stops at this degree, or before a logit with more regressors than this.
 _SEARCH_DEGREE, _SEARCH_TERMS = 6, 300
 _MAX_TERMS = 3000
+#: The search stops Newton's method early, since each step squares the error. The shape that wins is then finished.
+_ROUGH = 1e-2
 _PERIOD_RIDGES = (1000.0, 100.0, 10.0, 1.0)
 
 
@@ -45,10 +46,10 @@ class Regression:
     fit: ChoiceFit
 
     @staticmethod
-    def run(basis: Basis, ridge: Array, sample: Sample, start: Array | None) -> "Regression":
+    def run(basis: Basis, ridge: Array, sample: Sample, start: Array | None, tolerance: float = 1e-6) -> "Regression":
         counts = sample.counts[:, basis.ingredients.players].reshape(len(sample.counts), -1)
         data = ChoiceData(basis.ingredients.game.shock_law, basis.regressors, counts)
-        return Regression(basis, ridge, data, fit_choice(data, start, ridge, tolerance=1e-6))
+        return Regression(basis, ridge, data, fit_choice(data, start, ridge, tolerance))
 
     @property
     def coefficients(self) -> Array:
@@ -188,11 +189,8 @@ class Search:
         return self._ingredients[pooled]
 
     def size(self, shape: Shape) -> int:
-        """The number of monomials in the largest logit, counted no further than just past the limit."""
-        return max(
-            sum(1 for _ in islice(monomials(each, shape.degree), _MAX_TERMS + 1))
-            for each in self.ingredients(shape.pooled)
-        )
+        """The number of monomials in the largest logit."""
+        return max(count_monomials(each, shape.degree) for each in self.ingredients(shape.pooled))
 
     def fit(self, shape: Shape, near: Polynomial | None = None) -> Polynomial:
         if shape not in self._fits:
@@ -205,7 +203,7 @@ class Search:
                     basis.ridge(self.settings.ridge, shape.period_ridge, shape.margin), self.game.n_actions - 1
                 )
                 start = None if near is None else near.regressions[index].start_for(basis)
-                runs.append(Regression.run(basis, ridge, self.sample, start))
+                runs.append(Regression.run(basis, ridge, self.sample, start, _ROUGH))
             self._fits[shape] = Polynomial(self, shape, runs)
         return self._fits[shape]
 
@@ -222,11 +220,11 @@ class Search:
             for ridge in _PERIOD_RIDGES:
                 best = min(best, self.fit(replace(best.shape, period_ridge=ridge), best), key=lambda fit: fit.aic)
         if settings.degree is not None or settings.terms:
-            return best
+            return best.refit(self.sample)
         wider = replace(best.shape, degree=best.shape.degree + 1, margin=True)
         if self.size(best.shape) < self.size(wider) <= _SEARCH_TERMS:
             best = self.fit(wider, self._fits.get(replace(wider, margin=False), best))
-        return replace(best, by_aic=True)
+        return replace(best.refit(self.sample), by_aic=True)
 
     def _best_degree(self, pooled: bool) -> Polynomial:
         settings = self.settings
