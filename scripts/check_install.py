@@ -9,6 +9,13 @@ import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
+#: What a new user does first. It needs the templates and the plotting library to have been installed.
+FIRST_STEPS = [
+    "init",
+    "check scenario.toml",
+    "estimate scenario.toml --out results",
+    "counterfactual scenario.toml --results results --draws 10 --out results",
+]
 
 
 def run(*command: object, cwd: Path) -> str:
@@ -30,6 +37,8 @@ def main() -> None:
             if not result["converged"] or abs(result["estimates"]["ec"] - 1) > 4 * result["std_errors"]["ec"]:
                 sys.exit(f"Installed from {source}, ddgame gave {result}")
             print(f"Installed from {source}: ec = {result['estimates']['ec']:.4f}")
+            for command in FIRST_STEPS if isinstance(source, Path) else ():
+                run(programs / "ddgame", *command.split(), cwd=folder)
             run(*pip, "uninstall", "--yes", "ddgame", cwd=folder)
 
 

@@ -66,7 +66,7 @@ def open_ended(reps: int, data: Path) -> str:
     scenario = variant("clubstore")
     game, panel = scenario.game, replace(scenario, data_file=data).panel
     fitted = dg.estimate(game, panel, "epl", BARE)["epl"].estimates
-    first = game.space.number(panel.exogenous, panel.own)[panel.period == 0]
+    first = {"pop": panel.exogenous[panel.period == 0, 0] + 1, "incumbent": panel.own[panel.period == 0, :, 0]}
     steady = replace(game, periods=12)
     (size,) = game.exogenous
     chain, stay = game.chains(0)[0], np.eye(5)
@@ -86,8 +86,8 @@ def open_ended(reps: int, data: Path) -> str:
     return by_parameter(studies, ["bias", "rmse"])
 
 
-def _fit_club_stores(equilibria: list[dg.Equilibrium], first: np.ndarray, seed: int) -> list[np.ndarray]:
-    panel = draw_panel(equilibria, np.ones(1), len(first), 12, np.random.default_rng(seed), first)
+def _fit_club_stores(equilibria: list[dg.Equilibrium], first: dict, seed: int) -> list[np.ndarray]:
+    panel = draw_panel(equilibria, np.ones(1), len(first["pop"]), 12, np.random.default_rng(seed), first)
     results = run_estimation(panel.game, panel, ["fd2", "open"], BARE, 1).values()
     return [np.where(result.converged, list(result.estimates.values()), np.nan) for result in results]
 

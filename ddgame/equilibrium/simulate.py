@@ -1,12 +1,13 @@
 """Draw a panel from an equilibrium."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ddgame.equilibrium.search import solve
 from ddgame.equilibrium.solve import Equilibrium, require_converged
-from ddgame.errors import InputError, located
+from ddgame.errors import InputError, located, suggest
 from ddgame.model.game import Game
 from ddgame.model.panel import Panel
 from ddgame.model.parameters import Values
@@ -19,12 +20,20 @@ MAX_CHOICES = 500_000_000
 
 
 def simulate(
-    game: Game, parameters: Values, markets: int, periods: int, *, seed: int = 0, equilibrium: Equilibrium | None = None
+    game: Game,
+    parameters: Values,
+    markets: int,
+    periods: int,
+    *,
+    seed: int = 0,
+    equilibrium: Equilibrium | None = None,
+    initial: Mapping[str, float] | None = None,
 ) -> Panel:
     """Solve the game and draw ``markets`` independent markets over ``periods`` periods.
 
     Each market starts from the steady state; in a non-stationary game, from that of the first period's behaviour.
-    Where there are several equilibria, pass the one from `solve` that is to be played.
+    Where there are several equilibria, pass the one from `solve` that is to be played. ``initial`` sets some
+    states' first values instead, such as ``{"alive": 1}`` where exit is for ever and the steady state is empty.
 
     Raises
     ------
@@ -32,7 +41,7 @@ def simulate(
         If no equilibrium is found.
     """
     check_panel_size(game, markets, periods)
-    return draw_panel(*played(game, parameters, equilibrium), markets, periods, np.random.default_rng(seed))
+    return draw_panel(*played(game, parameters, equilibrium), markets, periods, np.random.default_rng(seed), initial)
 
 
 def played(game: Game, parameters: Values, equilibrium: Equilibrium | None) -> tuple[list[Equilibrium], Array]:
@@ -63,20 +72,19 @@ def draw_panel(
     markets: int,
     periods: int,
     rng: np.random.Generator,
-    first: Indices | None = None,
+    initial: Mapping[str, ArrayLike] | None = None,
 ) -> Panel:
     """Draw a panel, given one equilibrium for each type of market and the types' shares.
 
-    ``first`` gives the markets' first states, in place of draws from the steady state.
+    ``initial`` replaces some states' first values: by one number, or one for each market (and player).
     """
     game = equilibria[0].game
     space, n = game.space, game.n_players
     kinds = rng.choice(len(shares), size=markets, p=shares)
     members = [np.flatnonzero(kinds == kind) for kind in range(len(shares))]
-    if first is None:
-        first = np.empty(markets, dtype=np.intp)
-        for rows, equilibrium in zip(members, equilibria, strict=True):
-            first[rows] = rng.choice(space.n_states, size=len(rows), p=np.atleast_2d(equilibrium.distribution)[0])
+    first = np.empty(markets, dtype=np.intp)
+    for rows, equilibrium in zip(members, equilibria, strict=True):
+        first[rows] = rng.choice(space.n_states, size=len(rows), p=np.atleast_2d(equilibrium.distribution)[0])
 
     exogenous = np.empty((markets, periods, len(game.exogenous)), dtype=np.intp)
     own = np.empty((markets, periods, n, len(game.own)), dtype=np.intp)
@@ -84,6 +92,11 @@ def draw_panel(
     exogenous[:, 0], own[:, 0] = space.points(first)
     if game.exchangeable:
         own[:, 0] = np.take_along_axis(own[:, 0], rng.random((markets, n, 1)).argsort(axis=1), axis=1)
+    starts = dict(
+        zip((state.name for state in game.states), [*exogenous[:, 0].T, *np.moveaxis(own[:, 0], -1, 0)], strict=True)
+    )
+    for name, points in initial_points(game, initial or {}).items():
+        starts[name][...] = points
     for t in range(periods):
         period, numbers = min(t, game.n_periods - 1), space.numbers_seen(exogenous[:, t], own[:, t])
         gaps = np.empty((game.n_actions - 1, markets, n))
@@ -109,6 +122,18 @@ def draw_panel(
         action=action.reshape(rows_total, n),
         selected=np.ones((rows_total, n), dtype=bool),
     )
+
+
+def initial_points(game: Game, initial: Mapping[str, ArrayLike]) -> dict[str, Indices]:
+    grids, found = {state.name: state.values for state in game.states}, {}
+    for name, values in initial.items():
+        if name not in grids:
+            raise InputError(f"simulate.initial.{name}: not a state. {suggest(name, grids)}")
+        matches = np.isclose(np.asarray(values)[..., None], grids[name])
+        if not matches.any(axis=-1).all():
+            raise InputError(f"simulate.initial.{name}: it is off the grid. Give one of the state's values.")
+        found[name] = matches.argmax(axis=-1)
+    return found
 
 
 def _draw(probabilities: Array, rng: np.random.Generator) -> Indices:

@@ -72,7 +72,10 @@ def _refuse(directions: Array, names: Sequence[str], in_sample: bool) -> None:
         return
     culprits = involved(directions, names)
     if len(culprits) == len(directions):
-        reason, count = "choices do not depend on " + ("it" if len(culprits) == 1 else "them"), "each"
+        reason, count = (
+            "choices do not depend on " + ("it" if len(culprits) == 1 else "them"),
+            "it" if len(culprits) == 1 else "each",
+        )
     else:
         reason, count = "a combination of them changes no choice", f"{len(directions)} of them"
     where = "at the states in this panel" if in_sample else "in this model"

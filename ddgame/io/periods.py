@@ -16,6 +16,7 @@ from ddgame.numerics.arrays import Array, Indices, Mask
 
 _MONTH_NAMES = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _MONTHS_IN = {"year": 12, "half": 6, "quarter": 3, "month": 1}
+_EXCEL_ZERO = dt.date(1899, 12, 30)
 _PARTS = {"q": "quarter", "h": "half", "m": "month"}
 _PART = re.compile(r"(?:(\d{4})[ :/_-]*([qhm])(\d{1,2})|([qh])(\d)[ /_-]*(\d{4})|(\d)([qh]) ?(\d{4}))")
 _TIME = re.compile(r"[ t]\d{1,2}:\d{2}(:\d{2}(\.\d+)?)? ?(z|utc|[ap]m|[+-]\d{2}:?\d{2})?$")
@@ -80,6 +81,9 @@ def _ticks(column: Column, layout: DataTable, used: Mask) -> Array:
         else None
     )
     if numbers is not None and np.isfinite(numbers[used]).sum() >= max(counts):
+        if layout.frequency and ((numbers[used] > 20_500) & (numbers[used] < 80_000)).all():
+            serials = [_EXCEL_ZERO + dt.timedelta(n) if 0 < n < 80_000 else None for n in numbers]
+            return _calendar(serials, layout.frequency, used)
         return _numeric(numbers, used)
     found = [
         _calendar(dates, layout.frequency, used)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ddgame.equilibrium.search import solve
-from ddgame.equilibrium.simulate import check_panel_size, draw_panel
+from ddgame.equilibrium.simulate import check_panel_size, draw_panel, initial_points
 from ddgame.equilibrium.solve import Equilibrium, require_converged
 from ddgame.errors import InputError, located
 from ddgame.estimation.options import FirstStage, Options
@@ -88,7 +88,9 @@ class Plan:
 
     def simulate(self) -> Panel:
         size = self.panel_size
-        return draw_panel(self.equilibria, self.shares, size.markets, size.periods, np.random.default_rng(size.seed))
+        return draw_panel(
+            self.equilibria, self.shares, size.markets, size.periods, np.random.default_rng(size.seed), size.initial
+        )
 
     @property
     def panel_size(self) -> schema.SimulateTable:
@@ -96,6 +98,7 @@ class Plan:
             raise InputError(f"{self.path}: simulate: missing. Add a [simulate] table with `markets` and `periods`.")
         with located(self.path):
             check_panel_size(self.game, self.simulation.markets, self.simulation.periods)
+            initial_points(self.game, self.simulation.initial)
         return self.simulation
 
     @property

@@ -94,7 +94,7 @@ def experiment(plan: Plan, ccps: str | None = None) -> Experiment:
     if ccps == "true":
         options = options.replace(first_stage=FirstStage(ccps=plan.equilibria[0].ccps))
     return Experiment(
-        plan.equilibria, plan.shares, size.markets, size.periods, methods, options.replace(seed=size.seed)
+        plan.equilibria, plan.shares, size.markets, size.periods, methods, options.replace(seed=size.seed), size.initial
     )
 
 

@@ -110,6 +110,7 @@ class SimulateTable(Settings):
     markets: int = Field(ge=1, description="a positive whole number")
     periods: int = Field(ge=1, description="a positive whole number")
     seed: int = Field(default=0, ge=0, description="a whole number that is not negative")
+    initial: dict[str, float] = Field(default={}, description="a table of first values, such as { alive = 1 }")
     equilibrium: int | None = Field(
         default=None, ge=1, description="its number in the list from `ddgame solve --starts`"
     )

@@ -57,10 +57,8 @@ def decode(content: bytes, encoding: str | None = None, expected: Iterable[str] 
         text = normal(content.decode(page, errors="replace"))
         return sum(name in text for name in names)
 
-    try:
-        return content.decode(max(_CODE_PAGES, key=matches) if names else _CODE_PAGES[0])
-    except UnicodeDecodeError:
-        return content.decode("latin-1")
+    # UTF-8 is a candidate too, for a file that is UTF-8 but for a stray byte. Bytes that do not fit stay distinct.
+    return content.decode(max((*_CODE_PAGES, "utf-8"), key=matches) if names else _CODE_PAGES[0], "backslashreplace")
 
 
 def normal(text: object) -> str:

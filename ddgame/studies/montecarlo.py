@@ -119,6 +119,7 @@ class Experiment:
     periods: int
     methods: Sequence[str]
     options: Options
+    initial: dict[str, float] | None = None
 
     @property
     def truth(self) -> dict[str, float]:
@@ -141,7 +142,7 @@ class Experiment:
     def replicate(self, seed: np.random.SeedSequence) -> Array:
         """For each method, a row of its estimates, its standard errors and its time."""
         rng, game, size = np.random.default_rng(seed), self.equilibria[0].game, len(self.truth)
-        panel = draw_panel(self.equilibria, self.shares, self.markets, self.periods, rng)
+        panel = draw_panel(self.equilibria, self.shares, self.markets, self.periods, rng, self.initial)
         options = self.options.replace(seed=int(rng.integers(2**32)), checks=False)
         rows = np.column_stack([np.full((len(self.methods), 2 * size), np.nan), np.zeros(len(self.methods))])
         try:

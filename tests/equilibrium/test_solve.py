@@ -65,3 +65,14 @@ def test_with_absorbing_states_the_steady_state_is_the_limit_from_a_uniform_star
     game = replace(game, exogenous=[dg.Exogenous("demand", [-1, 0, 1], chain), game.exogenous[1]])
     law = dg.solve(game, parameters)[0].distribution.reshape(3, -1).sum(axis=1)
     np.testing.assert_allclose(law, [1.25 / 3, 0, 1.75 / 3], atol=1e-10)
+
+
+def test_a_model_with_permanent_exit_is_simulated_from_given_states_and_recovered():
+    alive = dg.Own("alive", [0, 1], [[[1, 0], [1, 0]], [[1, 0], [0, 1]]])
+    demand = dg.Exogenous("z", [0, 1], [[0.7, 0.3], [0.4, 0.6]])
+    terms = [dg.Term("stay", "a", lambda z, alive: alive * (z + 1))]
+    game = dg.Game(actions=["leave", "stay"], discount=0.9, exogenous=[demand], own=[alive], payoffs=terms)
+    panel = dg.simulate(game, {"a": 0.2}, 2000, 6, initial={"alive": 1})
+    assert panel.own[panel.period == 0].all()
+    for result in dg.estimate(game, panel).values():
+        assert abs(result.estimates["a"] - 0.2) < 3.5 * result.std_errors["a"] < 0.05

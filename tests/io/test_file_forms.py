@@ -155,3 +155,8 @@ def test_a_scenario_saved_on_windows(cli, write, tmp_path, encoding):
     path.write_bytes(path.read_text(encoding="utf-8").replace("\n", "\r\n").encode(encoding))
     assert dg.load_scenario(path).panel().n_obs == 20_000
     cli.refuses("check", write("duopoly", extra='[data]\nfile = "C:\\data\\p.csv"'), saying=["Windows path"])
+
+
+def test_excels_day_numbers_need_a_frequency(read):
+    assert read(periods([43555, 43646, 43830]), frequency="quarter").period.tolist() == [0, 1, 3]
+    assert "data.frequency" in read(periods([43555, 43646, 43830])).notes[0]

@@ -1,7 +1,8 @@
 """Hao and Kasahara's finite-dependence designs."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from hashlib import blake2b
 from typing import Any
 
 from ddgame.errors import InputError
@@ -9,15 +10,16 @@ from ddgame.estimation.methods.two_step import Designer
 from ddgame.estimation.problem import Problem
 from ddgame.numerics.arrays import Array
 from ddgame.player.design import Design, tail_values
-from ddgame.player.residual import Residual, default_rule, solve_path, windows
+from ddgame.player.residual import Path, Residual, default_rule, solve_path, windows
 from ddgame.player.state_weights import solve_state_path
-from ddgame.player.transition import PlayerTransition
+from ddgame.player.transition import PlayerTransition, ProductTransition
 from ddgame.player.view import Stage, View, stages_of
-from ddgame.player.weights import WeightRule
+from ddgame.player.weights import WeightRule, Weights
 
 #: `fd` takes the shortest horizon, up to `LONGEST_SEARCH`, whose residual norm is below this for every player.
 NEGLIGIBLE = 1e-3
 LONGEST_SEARCH = 8
+_REMEMBERED_BYTES = 64 << 20
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,8 @@ class FiniteDependence(Designer):
     #: The horizon when the options give none either; ``None`` is the shortest whose residual is negligible.
     default_horizon: int | None = None
     tail: int = 0
+    #: A lone player's weights do not depend on its behaviour, so iterations and bootstrap draws find them here.
+    solved: dict[tuple[bytes, ...], Sequence[Weights]] = field(default_factory=dict, compare=False, repr=False)
 
     def settled(self, problem: Problem) -> "FiniteDependence":
         stages = stages_of(problem.game, problem.policy)
@@ -54,7 +58,7 @@ class FiniteDependence(Designer):
         rule = self.rule or problem.options.weight_rule
         if self.rule is None and problem.options.weights == "auto":
             rule = default_rule(stages, horizon, rule)
-        return replace(self, horizon=horizon, rule=rule, tail=problem.options.tail)
+        return replace(self, horizon=horizon, rule=rule, tail=problem.options.tail, solved=self.solved.copy())
 
     def periods(self, problem: Problem) -> list[int]:
         assert self.horizon
@@ -66,7 +70,14 @@ class FiniteDependence(Designer):
 
     def solve(self, transitions: Sequence[PlayerTransition]) -> Residual:
         assert self.rule, "call `settled` first"
-        return solve_path(transitions, self.rule)
+        if self.rule.folded or isinstance(transitions[0], ProductTransition):
+            return solve_path(transitions, self.rule)
+        key = tuple(blake2b(each.blocks.tobytes()).digest() for each in transitions[1:])
+        if (weights := self.solved.get(key)) is None:
+            weights = solve_path(transitions, self.rule).weights
+            if (len(self.solved) + 1) * len(weights) * transitions[0].blocks.nbytes < _REMEMBERED_BYTES:
+                self.solved[key] = weights
+        return Path(transitions, weights)
 
     def paths(self, stages: Sequence[Stage], player: int) -> Iterator[tuple[list[View], Residual]]:
         """For each period with enough successors, the player's views of them all, and their weights."""
