@@ -22,6 +22,7 @@ _STYLE: Any = {
     "text.parse_math": False,
     "text.usetex": False,
     "font.size": 9,
+    "axes.titlesize": 9.5,
     "axes.spines.top": False,
     "axes.spines.right": False,
     "legend.frameon": False,
@@ -48,7 +49,7 @@ def _plot(name: str, title: str, caption: str, panels: Sequence[tuple[str, Panel
         for place, (label, draw) in enumerate(panels, 1):
             axes = figure.add_subplot(down, across, place)
             draw(axes)
-            axes.set_title(label[:40], loc="left", fontweight="bold")
+            axes.set_title(label[:34], loc="left", fontweight="bold")
         if (entries := figure.axes[0].get_legend_handles_labels())[0]:
             figure.legend(*entries, loc="outside lower center", ncols=5)
         figure.savefig(stream, format="png", dpi=130)
@@ -169,6 +170,6 @@ def counterfactual_plots(found: Counterfactual) -> list[Plot]:
         (name.replace("_", " "), partial(path, found.measures.index(name))) for name in shown
     ]
     last = found.periods[-1]
-    panels.append((f"market structure, {f'period {last}' if isinstance(last, int) else last}", structure))
+    panels.append((f"structure, {f'period {last}' if isinstance(last, int) else last}", structure))
     caption = f"From {found.start}." + " The band is the baseline plus the change's 95% interval." * (found.draws > 0)
     return [_plot("counterfactual", "Baseline and counterfactual", caption, panels)]

@@ -165,7 +165,10 @@ class Polynomial(Choices):
         return None
 
     def separated_states(self) -> int:
-        return int(np.concatenate([each.separated() for each in self.regressions]).any(axis=0).sum())
+        """The margin is left out: its terms are meant to rest on their penalty."""
+        chosen = self.neighbour() if self.shape.margin else self
+        assert isinstance(chosen, Polynomial)
+        return int(np.concatenate([each.separated() for each in chosen.regressions]).any(axis=0).sum())
 
 
 class Search:
