@@ -6,8 +6,9 @@ the same to the last bit for any number of jobs.
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
 from functools import cache
 from threading import Lock
 from typing import TypeVar
@@ -29,8 +30,22 @@ _THREAD_WORK = 2e7
 #: interpreter lock from one thread to another.
 _CHUNK = 262_144
 
-#: How many threads the running item of `map_threads` may use; ``None`` outside one.
-_helpers: ContextVar[int | None] = ContextVar("helpers", default=None)
+
+@dataclass(frozen=True)
+class _Crew:
+    """The threads of one call of `map_threads`, and the items that they have yet to finish."""
+
+    jobs: int
+    unfinished: set[int]
+    helpers: ThreadPoolExecutor
+
+    @property
+    def share(self) -> int:
+        """How many threads each running item may use now."""
+        return max(self.jobs // len(self.unfinished), 1)
+
+
+_crew: ContextVar[_Crew | None] = ContextVar("crew", default=None)
 
 
 @cache
@@ -55,20 +70,23 @@ def resolve_jobs(jobs: int | None) -> int:
 def map_threads(function: Callable[[Item], Out], items: Sequence[Item], jobs: int, work: float) -> list[Out]:
     """Map over threads, which share memory. ``work`` is a rough count of operations per item.
 
-    With more jobs than items, each item has the spare threads for its calls of `map_states`.
+    Threads with no item left join the others' calls of `map_states`, so the fifth of five players has both of two.
     """
-    if jobs == 1 or work < _THREAD_WORK or _helpers.get() is not None:
+    if jobs == 1 or work < _THREAD_WORK or _crew.get() is not None:
         return [function(item) for item in items]
+    crew = _Crew(jobs, set(range(len(items))), ThreadPoolExecutor(jobs - 1))
+
+    def run(index: int) -> Out:
+        token = _crew.set(crew)
+        try:
+            return function(items[index])
+        finally:
+            _crew.reset(token)
+            crew.unfinished.remove(index)
+
     pool = joblib.Parallel(n_jobs=min(jobs, len(items)), backend="threading")
-    return pool(joblib.delayed(_with_helpers)(jobs // len(items), function, item) for item in items)
-
-
-def _with_helpers(helpers: int, function: Callable[[Item], Out], item: Item) -> Out:
-    token = _helpers.set(helpers)
-    try:
-        return function(item)
-    finally:
-        _helpers.reset(token)
+    with crew.helpers:
+        return pool(joblib.delayed(run)(index) for index in range(len(items)))
 
 
 def map_states(
@@ -93,16 +111,26 @@ def _map_chunks(function: Callable[..., Sequence[Array]], inputs: Sequence[Array
     if rows <= step:
         return list(function(*inputs))
     outputs: list[Array] = []
-    lock = Lock()
+    lock, starts = Lock(), list(range(0, rows, step))
 
-    def run(first: int) -> None:
-        parts = function(*(each[first : first + step] for each in inputs))
+    def take() -> int | None:
         with lock:
-            outputs.extend([np.empty((rows, *part.shape[1:])) for part in parts[len(outputs) :]])
-        for output, part in zip(outputs, parts, strict=True):
-            output[first : first + step] = part
+            return starts.pop() if starts else None
 
-    # joblib polls its threads every 10 ms, which is too coarse for work this short.
-    with ThreadPoolExecutor(helpers) if (helpers := _helpers.get() or 1) > 1 else nullcontext() as pool:
-        list((map if pool is None else pool.map)(run, range(0, rows, step)))
+    def work() -> None:
+        for first in iter(take, None):
+            parts = function(*(each[first : first + step] for each in inputs))
+            with lock:
+                outputs.extend([np.empty((rows, *part.shape[1:])) for part in parts[len(outputs) :]])
+            for output, part in zip(outputs, parts, strict=True):
+                output[first : first + step] = part
+
+    # joblib polls its threads every 10 ms, which is too coarse for work this short. This thread works too, so a
+    # helper that is slow to wake costs nothing.
+    crew = _crew.get()
+    helpers = [crew.helpers.submit(work) for _ in range(crew.share - 1)] if crew else []
+    work()
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
     return outputs

@@ -1,5 +1,6 @@
 """Independent tasks, such as bootstrap draws: in this process, in local processes or on a Dask cluster."""
 
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -113,7 +114,9 @@ def _batches(function: Callable[[Item], Out], waiting: list[tuple[int, Item]], j
         return
     # About half a second of work in a batch, so that the task's data is not sent again for every item.
     size = max(1, min(int(0.5 / seconds), len(rest) // (4 * (remote or jobs))))
-    with joblib.parallel_config(backend="dask" if remote else "loky"):
+    with joblib.parallel_config(backend="dask" if remote else "loky"), warnings.catch_warnings():
+        # loky replaces a worker that has grown by 300 MB, as a large design makes it. No task is lost.
+        warnings.filterwarnings("ignore", "A worker stopped while some jobs were given")
         pool = joblib.Parallel(n_jobs=-1 if remote else jobs, batch_size=1, return_as="generator_unordered")
         yield from pool(joblib.delayed(_run_batch)(function, rest[at : at + size]) for at in range(0, len(rest), size))
 
