@@ -15,6 +15,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent.parent
 VENV = ROOT / ".venv"
 PYTHON = str(VENV / ("Scripts/python.exe" if os.name == "nt" else "bin/python"))
+IN_PARALLEL = ["--numprocesses=auto", "--maxprocesses=4", "--dist=worksteal"]
 
 
 def set_up(target: str) -> None:
@@ -38,7 +39,7 @@ def main(arguments: list[str]) -> int:
     is_script = task.endswith(".py")
     set_up(".[dev]" if is_script or task in ("test", "lint") else ".")
     if task == "test":
-        return subprocess.call([PYTHON, "-m", "pytest", *arguments[1:]], cwd=ROOT)
+        return subprocess.call([PYTHON, "-m", "pytest", *(arguments[1:] or IN_PARALLEL)], cwd=ROOT)
     if task == "lint":
         checks = [["ruff", "check", "."], ["ruff", "format", "--check", "."], ["mypy"]]
         return max(subprocess.call([PYTHON, "-m", *check], cwd=ROOT) for check in checks)
